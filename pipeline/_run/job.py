@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import pyarrow as pa
@@ -53,17 +53,35 @@ class Job:
         return bool(self.pipeline.options.view_as(TestOptions).dry_run)
 
 
+class Outlet(NamedTuple):
+    """What any job starts with: an empty pipeline, its last step, and the run that it is to resume."""
+
+    pipeline: beam.Pipeline
+    is_streaming: bool
+    write: WriteResults
+    output: str
+    earlier: Run | None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], beam_flags: Sequence[str]) -> Outlet:
+        is_streaming = bool(PUBSUB_PATH.fullmatch(options["input"])) or "watch_interval" in options
+        pipeline = new_pipeline(beam_flags, options, streaming=is_streaming)
+        resume, output = options.get("resume", False), options["output"]
+        write = WriteResults(output, overwrite=options.get("overwrite", False), resume=resume)
+        may_resume = resume and not pipeline.options.view_as(TestOptions).dry_run
+        earlier = Run.read(absolute(output)) if may_resume else None
+        return cls(pipeline, is_streaming, write, absolute(output), earlier)
+
+    def claimed(self, job: Job, options: Mapping[str, Any]) -> Job:
+        """Return a job with its run, once ``write`` has been applied."""
+        if options.get("resume") and self.earlier is None and not job.is_dry_run:
+            _LOGGER.warning("%s holds no run to resume, so this one starts anew", self.output)
+        return replace(job, run=claimed_run(self.write))
+
+
 def assemble(options: Mapping[str, Any], beam_flags: Sequence[str]) -> Job:
     """Return the job, with its output folder claimed, or raise ``ValueError``."""
-    is_pubsub = bool(PUBSUB_PATH.fullmatch(options["input"]))
-    is_streaming = is_pubsub or "watch_interval" in options
-    pipeline = new_pipeline(beam_flags, options, streaming=is_streaming)
-    write = WriteResults(
-        options["output"], overwrite=options.get("overwrite", False), resume=options.get("resume", False)
-    )
-    output = absolute(options["output"])
-    is_dry_run = pipeline.options.view_as(TestOptions).dry_run
-    earlier = Run.read(output) if options.get("resume") and not is_dry_run else None
+    pipeline, is_streaming, write, output, earlier = outlet = Outlet.of(options, beam_flags)
     source = read_source(options, earlier)
     job = Job(pipeline, source, output, is_streaming, "load_models" in options)
     _check_together(options, job, earlier)
@@ -82,9 +100,7 @@ def assemble(options: Mapping[str, Any], beam_flags: Sequence[str]) -> Job:
     points | estimate | write
     if options.get("overwrite") and not job.is_dry_run:
         _retire_leftovers(options, job)
-    if options.get("resume") and earlier is None and not job.is_dry_run:
-        _LOGGER.warning("%s holds no run to resume, so this one starts anew", output)
-    return replace(job, run=claimed_run(write))
+    return outlet.claimed(job, options)
 
 
 def _feature_names(options: Mapping[str, Any], source: Source) -> list[str] | None:

@@ -2,64 +2,48 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import TestOptions
 
-from dynkde.pipeline._options.runner import new_pipeline
 from dynkde.pipeline._results.output import read_columns, table_parts
 from dynkde.pipeline._results.summary import printable, rejection_lines
 from dynkde.pipeline._run.earlier import padded_keys, saved_features, with_stored_keys
-from dynkde.pipeline._run.job import PUBSUB_PATH, Job, Source, check_paths, read_source
-from dynkde.transforms import ReadPoints, ScorePoints, WriteResults
+from dynkde.pipeline._run.job import PUBSUB_PATH, Job, Outlet, Source, check_paths, read_source
+from dynkde.transforms import ReadPoints, ScorePoints
 from dynkde.transforms._common.files import absolute
 from dynkde.transforms._common.text import listed
 from dynkde.transforms._elements.block import DEFAULT_KEY
 from dynkde.transforms._read import file_tasks
 from dynkde.transforms._scoring.key_scorer import places_of
 from dynkde.transforms._sink.folder import write_empty
-from dynkde.transforms._sink.marker import Run
 from dynkde.transforms._state.model_folder import ModelFolder
-from dynkde.transforms._write import claimed_run
 
-_LOGGER = logging.getLogger(__name__)
 _UNUSUAL = 4.0  # an anomaly score that is seldom chance
 _REJECTED_SHOWN = 3
 
 
 def assemble_scoring(options: Mapping[str, Any], beam_flags: Sequence[str]) -> Job:
     """Return the job, with its output folder claimed, or raise ``ValueError``."""
-    is_pubsub = bool(PUBSUB_PATH.fullmatch(options["input"]))
-    is_streaming = is_pubsub or "watch_interval" in options
-    pipeline = new_pipeline(beam_flags, options, streaming=is_streaming)
-    write = WriteResults(
-        options["output"], overwrite=options.get("overwrite", False), resume=options.get("resume", False)
-    )
+    pipeline, is_streaming, write, output, earlier = outlet = Outlet.of(options, beam_flags)
     score = ScorePoints(
         options["load_models"], **{name: options[name] for name in options.keys() & {"cache_bytes"}}
     )
-    output = absolute(options["output"])
-    may_resume = options.get("resume") and not pipeline.options.view_as(TestOptions).dry_run
-    earlier = Run.read(output) if may_resume else None
     if earlier and not (is_streaming and earlier.is_stream) and earlier.is_finished(output):
         raise ValueError(
             f"the run in {output} has finished, so resume would score rows twice: choose another output"
         )
+    is_pubsub = PUBSUB_PATH.fullmatch(options["input"])
     if is_pubsub and "features" not in options and (features := saved_features(options)):
         options = {**options, "features": features}
     job = Job(pipeline, read_source(options, earlier), output, is_streaming, continues_models=True)
     _check_suits_models(options, job.source)
     check_paths(options, job)
     with_stored_keys(pipeline | "ReadPoints" >> job.source, padded_keys(options, None)) | score | write
-    if may_resume and earlier is None:
-        _LOGGER.warning("%s holds no run to resume, so this one starts anew", output)
-    return replace(job, run=claimed_run(write))
+    return outlet.claimed(job, options)
 
 
 def _check_suits_models(options: Mapping[str, Any], source: Source) -> None:
