@@ -188,7 +188,11 @@ def batches_of(kind: str) -> beam.PTransform:
 
 
 def _batches(part: Part, kind: str) -> Iterator[pa.RecordBatch]:
-    if part.kind == kind and len(part.rows):
+    if part.kind != kind or not len(part.rows):
+        return
+    if part.rows.get_total_buffer_size() <= BLOCK_BYTES:  # much quicker than nbytes
+        yield part.rows
+    else:
         step = max(1, len(part.rows) * BLOCK_BYTES // part.rows.nbytes)
         for start in range(0, len(part.rows), step):
             # A slice would take its whole parent along when it is encoded.

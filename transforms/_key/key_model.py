@@ -24,15 +24,22 @@ _OF_QUERY = -1  # its arrival number
 
 
 def _rows(
-    core_ids: np.ndarray, ids: pa.Array, times: np.ndarray, arrivals: np.ndarray, places: np.ndarray
+    core_ids: np.ndarray,
+    ids: pa.Array,
+    times: np.ndarray,
+    arrivals: np.ndarray,
+    places: np.ndarray,
+    clusters: np.ndarray | None = None,
 ) -> pa.RecordBatch:
+    clusters = np.full(len(ids), _NO_CLUSTER) if clusters is None else clusters
     columns = {"core_id": core_ids, "id": ids, "time": times, "is_query": arrivals == _OF_QUERY}
-    columns |= {"map_x": places[:, 0], "map_y": places[:, 1], "cluster": np.full(len(ids), _NO_CLUSTER)}
-    return pa.record_batch(columns | {"arrival": arrivals})
+    columns |= {"map_x": places[:, 0], "map_y": places[:, 1], "cluster": clusters, "arrival": arrivals}
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
 
 def _with(rows: pa.RecordBatch, **columns: np.ndarray) -> pa.RecordBatch:
-    return pa.record_batch({name: columns.get(name, rows[name]) for name in rows.schema.names})
+    arrays = [columns.get(name, old) for name, old in zip(rows.schema.names, rows.columns, strict=True)]
+    return pa.RecordBatch.from_arrays(arrays, schema=rows.schema)
 
 
 @dataclass
@@ -78,7 +85,7 @@ class KeyModel:
 
     @property
     def nbytes(self) -> int:
-        return self.kde.nbytes + self.rows.nbytes + self.kept.nbytes
+        return self.kde.nbytes + self.rows.get_total_buffer_size() + self.kept.nbytes
 
     def ids_of(self, core_ids: np.ndarray) -> pa.Array:
         """Return the user's ids of some points or queries."""
@@ -90,9 +97,8 @@ class KeyModel:
             return self.kde.pop_moved()
         earlier_space = self.kde.feature_space
         new = self.kde.add_points(block.vectors, block.weights)
-        rows = _rows(new, block.ids, block.times, arrivals, self._space.to_map(block.vectors))
-        if self.options.graph:
-            rows = _with(rows, cluster=self._provisional(new, block.vectors))
+        clusters = self._provisional(new, block.vectors) if self.options.graph else None
+        rows = _rows(new, block.ids, block.times, arrivals, self._space.to_map(block.vectors), clusters)
         self.rows = pa.concat_batches([self.rows, rows])
         if block.kept is not None:
             self.kept.add(new, block.kept)
@@ -138,7 +144,8 @@ class KeyModel:
 
     def estimates(self, core_ids: np.ndarray) -> dict[str, Any]:
         """Return the columns that describe some points or queries; a cluster is −1 where there is none."""
-        kde, rows = self.kde, self.rows.take(np.searchsorted(self.core_ids, core_ids))
+        kde, live = self.kde, self.core_ids
+        rows = self.rows if np.array_equal(core_ids, live) else self.rows.take(live.searchsorted(core_ids))
         return {
             **{name: rows[name] for name in ("id", "is_query", "map_x", "map_y")},
             "cluster": rows["cluster"].to_numpy(),
