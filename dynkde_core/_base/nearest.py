@@ -47,7 +47,9 @@ class Nearest(NamedTuple):
     @classmethod
     def blank(cls, reach: np.ndarray) -> Nearest:
         """Return empty lists to collect candidates in."""
-        return cls(np.full((len(reach), LENGTH), VACANT), reach.astype(np.float32), np.empty(0, np.int32))
+        entries = np.empty((len(reach), LENGTH), np.int64)
+        entries.fill(VACANT)
+        return cls(entries, reach.astype(np.float32), np.empty(0, np.int32))
 
     def extended(self, count: int) -> Nearest:
         """Return these lists with ``count`` more rows that take no part yet."""
@@ -148,12 +150,15 @@ def offer(lists: Nearest, row: int, other: int, squared: np.float32) -> None:
 
 
 @compiled
-def merge(lists: Nearest, rows: np.ndarray, found: Nearest) -> None:
-    """Offer each of some rows the candidates that were collected for it."""
-    for place, row in enumerate(rows):
+def merge(lists: Nearest, rows: np.ndarray, found: Nearest, start: int, stop: int) -> None:
+    """Offer each of ``rows[start:stop]`` the candidates that were collected for it."""
+    for place in range(start, stop):
+        row = rows[place]
+        fetch_list(lists, rows[min(place + 2, stop - 1)])
         for entry in found.entries[place]:
-            if entry != VACANT:
-                offer(lists, row, np.int32(entry), _squared_in(entry))
+            if _squared_in(entry) > lists.reach[row]:  # and so are the rest
+                break
+            offer(lists, row, np.int32(entry), _squared_in(entry))
 
 
 @compiled

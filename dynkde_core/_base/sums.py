@@ -28,6 +28,7 @@ NO_NEIGHBOR = -1
 SPENT = -2  # a spare path that is lost or used up. It stays so until the row's paths are drawn again
 LOWEST_SHIFT = float(np.finfo(np.float32).min)
 HEADROOM = 32.0  # how many doublings a term may lie above its shift
+_BLANK, _BLANK_WITH_PATHS = (np.array([[0, LOWEST_SHIFT, limit, -np.inf]]) for limit in (NO_LIMIT, 0))
 
 
 class Sums(NamedTuple):
@@ -51,12 +52,17 @@ class Sums(NamedTuple):
             profile, np.empty((0, 4)), np.empty((0, leaves), np.float32), np.empty((0, paths), np.int32)
         )
 
+    @classmethod
+    def blank(cls, profile: Profile, count: int) -> Sums:
+        """Return rows that have met no data, and have neither leaves nor paths."""
+        leaves, paths = np.empty((count, 0), np.float32), np.empty((count, 0), np.int32)
+        return cls(profile, _BLANK.repeat(count, axis=0), leaves, paths)
+
     def extended(self, count: int) -> Sums:
         """Return these sums with ``count`` more rows that have met no data."""
-        limit = 0 if self.paths.shape[1] else NO_LIMIT
         return Sums(
             self.profile,
-            extended(self.totals, count, (0, LOWEST_SHIFT, limit, -np.inf)),
+            extended(self.totals, count, _BLANK_WITH_PATHS if self.paths.shape[1] else _BLANK),
             extended(self.leaves, count, 0),
             extended(self.paths, count, NO_NEIGHBOR),
         )

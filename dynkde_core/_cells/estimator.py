@@ -25,7 +25,7 @@ from dynkde_core._cells.store.cells import Cells, Placed
 from dynkde_core._cells.store.shrinking import is_worth_shrinking, shrink
 from dynkde_core._cells.store.tiles import Tiles
 from dynkde_core._cells.store.tree import MAX_LEAVES, Tree
-from dynkde_core._cells.sweep.credit_members import NO_LEAF
+from dynkde_core._cells.sweep.credit_members import EVERY_ROW, NO_LEAF
 from dynkde_core._cells.sweep.offers import NO_SEARCH, Search
 from dynkde_core._cells.sweep.sweep import ALL_ROWS, NO_ROWS, Batch, Target, row_ranges, sweep
 from dynkde_core._native.arrays import extended
@@ -37,7 +37,7 @@ from dynkde_core._native.rows import Renumbering
 _ROWS_FOR_SHARING = 150_000
 _ROWS_FOR_EACH_POINT = 800  # in a batch; beyond it, too, a tile has few visitors unless they come in groups
 _MOST_BATCHES = 8  # in one sweep; it bounds the matrices of rates, which have a column for each point
-_LARGEST_GROUP = 16  # the errors of points that share their tiles go together, so groups stay small
+_LARGEST_GROUP = 32  # the errors of points that share their tiles go together, so groups stay small
 _REHEARSALS = 16  # for the stored queries, while the data grows by a factor e
 _ROUNDING = 1e-5  # share of a sum by which its float32 leaves may differ from it
 _NO_ROW = np.iinfo(np.int32).max
@@ -297,10 +297,12 @@ class CellsEstimator:
                 self.channels, wanted, placed, are_data
             )
             if self._sharing > 1 or count * _ROWS_FOR_EACH_POINT < len(self):
-                group_size = min(2 * max(self._sharing, 2), _LARGEST_GROUP)
+                group_size = min(4 * self._sharing, _LARGEST_GROUP)
                 sample = sample._replace(group_size=group_size, carries_on=are_data)
         targets = [
-            Target(channel.sums, bool(kept[first]), kept if are_data else NO_ROWS)
+            Target(
+                channel.sums, bool(kept[first]), (EVERY_ROW if kept.all() else kept) if are_data else NO_ROWS
+            )
             for channel, kept in zip(self.channels, wanted, strict=True)
         ]
         batch = batch._replace(hidden=row_ranges(rows, _NO_ROW))  # each pair is met once, by its younger row

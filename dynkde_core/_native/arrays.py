@@ -11,6 +11,7 @@ from dynkde_core._native.threads import in_parallel, split_evenly
 _CACHE_LINE = 64
 _SMALL = 8192  # bytes, which cost less to copy each time than to make room for
 _GENEROUS = 2**29
+_WORTH_SHARING = 2**20  # bytes to fill
 
 
 class _Room(np.ndarray):
@@ -48,7 +49,13 @@ def extended(array: np.ndarray, count: int, fill: object) -> np.ndarray:
         # New pages are slow to touch, so every core takes some.
         bounds = split_evenly(len(array), array[:1].nbytes / 4)
         in_parallel(lambda _, start, stop: np.copyto(longer[start:stop], array[start:stop]), bounds)
-    longer[len(array) :] = fill
+    added = longer[len(array) :]
+    if added.nbytes > _WORTH_SHARING and np.ndim(fill) == 0:
+        in_parallel(
+            lambda _, start, stop: added[start:stop].fill(fill), split_evenly(count, added[0].nbytes / 2)
+        )
+    else:
+        added[:] = fill
     return longer
 
 

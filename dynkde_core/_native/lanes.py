@@ -147,6 +147,16 @@ def first_lane(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+@intrinsic
+def leading_zeros(_: Any, bits: Any) -> Any:
+    """Return how many of a uint64's highest bits are 0. Some bit must be set."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctlz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.uint64), generate
+
+
 _mantissa_to_exponent = _unary(
     lambda builder, a: builder.bitcast(builder.shl(builder.bitcast(a, INTS), INTS([23] * WIDTH)), FLOATS)
 )
@@ -244,6 +254,21 @@ def infinite_where_between(_: Any, array: Any, run: Any, start: Any, stop: Any, 
 
     signature = _LANES(array, run, types.int32, types.int32, _LANES)
     return (signature, generate) if _is_contiguous(array, types.int32) else None
+
+
+@intrinsic
+def ones_where_spanned(_: Any, bounds: Any, number: Any) -> Any:
+    """Given ``WIDTH + 1`` int32 bounds, return 1 in each lane i where bounds[i] ≤ number < bounds[i + 1]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(bounds)(context, builder, values[0]).data
+        places = (builder.bitcast(builder.gep(data, [_INT(first)]), INTS.as_pointer()) for first in (0, 1))
+        low, high = (builder.load(place, align=4) for place in places)
+        offset = builder.sub(repeated(builder, values[1]), low)
+        inside = builder.icmp_unsigned("<", offset, builder.sub(high, low))
+        return builder.select(inside, FLOATS([1.0] * WIDTH), FLOATS([0.0] * WIDTH))
+
+    return (_LANES(bounds, types.int32), generate) if _is_contiguous(bounds, types.int32) else None
 
 
 # Adding this rounds a float32 to a whole number, and leaves that number plus the exponent's bias in

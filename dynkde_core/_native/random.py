@@ -9,6 +9,7 @@ from dynkde_core._native.jit import compiled, inlined
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MIX = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MIX = np.uint64(0x94D049BB133111EB)
+_MULTIPLIER = np.uint64(6364136223846793005)  # Knuth's
 
 
 class RandomStream:
@@ -41,9 +42,15 @@ def _mix(bits: np.uint64) -> np.uint64:
 
 
 @inlined
-def scramble(bits: np.uint64, step: int) -> np.uint64:
+def scramble(bits: np.uint64, count: int) -> np.uint64:
     """Return 64 bits that look random, and are fixed by the two arguments."""
-    return _mix(bits + np.uint64(step) * _GOLDEN)
+    return _mix(bits + np.uint64(count) * _GOLDEN)
+
+
+@inlined
+def step(bits: np.uint64) -> np.uint64:
+    """Return the next state of a congruential generator. It is quick, but only its high bits look random."""
+    return bits * _MULTIPLIER + _GOLDEN
 
 
 @inlined

@@ -7,9 +7,10 @@ One pool serves every model of the process, and ``NUMBA_NUM_THREADS`` sets its s
 import functools
 import itertools
 import os
+import queue
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numba
 import numpy as np
@@ -20,9 +21,40 @@ T = TypeVar("T")
 _NANOSECONDS_PER_TASK = 200_000  # less work than this is not worth waking a thread for
 
 
+class _Call(Generic[T]):
+    """Made once, by whichever thread claims it. A ``Future`` would cost a small batch a tenth of its time."""
+
+    result: T
+
+    def __init__(self, task: Callable[[], T]) -> None:
+        self.task, self.error = task, list[BaseException]()
+        self.claimed, self.unfinished = threading.Lock(), threading.Lock()
+        self.unfinished.acquire()
+
+    def make(self) -> None:
+        if self.claimed.acquire(blocking=False):
+            try:
+                self.result = self.task()
+            except BaseException as error:
+                self.error.append(error)
+            self.unfinished.release()
+
+    def cancel_or_await(self) -> None:
+        if not self.claimed.acquire(blocking=False):
+            self.unfinished.acquire()
+
+
+def _serve(calls: queue.SimpleQueue[_Call[Any]]) -> None:
+    while True:
+        calls.get().make()
+
+
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(1, numba.config.NUMBA_NUM_THREADS - 1), thread_name_prefix="dynkde")
+def _pool() -> queue.SimpleQueue[_Call[Any]]:
+    calls = queue.SimpleQueue[_Call[Any]]()
+    for number in range(max(1, numba.config.NUMBA_NUM_THREADS - 1)):
+        threading.Thread(target=_serve, args=(calls,), name=f"dynkde_{number}", daemon=True).start()
+    return calls
 
 
 if hasattr(os, "register_at_fork"):
@@ -57,16 +89,21 @@ def in_parallel(task: Callable[[int, int, int], T], bounds: list[int]) -> list[T
     """
     if len(bounds) == 2:
         return [task(0, *bounds)]
-    calls = [functools.partial(task, i, *ends) for i, ends in enumerate(itertools.pairwise(bounds))]
-    futures = [_pool().submit(call) for call in calls[1:]]
+    calls = [_Call(functools.partial(task, i, *ends)) for i, ends in enumerate(itertools.pairwise(bounds))]
     try:
-        mine = {0: calls[0]()}
-        for number in range(len(futures), 0, -1):
-            if futures[number - 1].cancel():
-                mine[number] = calls[number]()
+        for call in calls[1:]:
+            _pool().put(call)
+        for call in (calls[0], *reversed(calls[1:])):
+            call.make()
+            if call.error:
+                break
     finally:
-        wait([future for future in futures if not future.cancel()])
-    return [mine[number] if number in mine else futures[number - 1].result() for number in range(len(calls))]
+        for call in calls:
+            call.cancel_or_await()
+    for call in calls:
+        if call.error:
+            raise call.error.pop()
+    return [call.result for call in calls]
 
 
 @intrinsic

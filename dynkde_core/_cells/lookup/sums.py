@@ -32,7 +32,7 @@ def sampled_levels(shelf: Shelf, view: BucketView, channel: Channel, points: np.
         return found
 
     pending, shares = np.arange(len(points)), view.shares(profile)
-    rates = view.pilot_rates([shares], budget, channel.needs.covering(buckets).lowest)
+    rates = view.pilot_rates([shares], [budget], [channel.needs.covering(buckets)])
     pilot = sample(rates, pending, 0)
     levels = pilot.levels() + np.log2(np.fmax(1 - pilot.variances(), LARGEST_DOUBT))
     efforts = np.full(buckets, max(channel.efforts[AT_DATA], 1), np.float32)

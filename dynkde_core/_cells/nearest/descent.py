@@ -49,18 +49,22 @@ def descend(tiles: Tiles, lists: Nearest, rows: np.ndarray, draws: np.ndarray) -
 
 
 def _plan(tiles: Tiles, search: Search, asked: np.ndarray, draws: np.ndarray) -> _Plan:
-    chosen = np.empty((len(search.rows), (_ASKED + _SEEDS) * (_TAKEN + 1) + 2), np.int32)
-    counts, ends = np.empty(len(chosen), np.int64), np.zeros(len(tiles.members) + 1, np.int64)
-
-    def choose(_: int, start: int, stop: int) -> None:
-        marks = np.zeros(len(tiles.members), np.int32)
-        _choose(search.lists, tiles.slots, search.rows, asked, draws, marks, chosen, counts, start, stop)
-
-    in_parallel(choose, split_evenly(len(chosen), 2000))
-    visitors = np.empty(counts.sum(), np.uint32)
-    _by_tile(chosen, counts, ends, visitors)
-    used = np.flatnonzero(ends[1:] > ends[:-1])
-    return _Plan(used, ends[used], ends[used + 1], visitors)
+    rows, bounds = search.rows, split_evenly(len(search.rows), 2000)
+    chosen = np.empty((len(rows), (_ASKED + _SEEDS) * (_TAKEN + 1) + 2), np.int32)
+    counts, (marks, tallies) = (
+        np.empty(len(rows), np.int64),
+        np.zeros((2, len(bounds) - 1, len(tiles.members)), np.int32),
+    )
+    arrays = search.lists, tiles.slots, rows, asked, draws, chosen, counts
+    in_parallel(lambda part, a, b: _choose(*arrays, marks[part], tallies[part], a, b), bounds)
+    visits = int(counts.sum())
+    (used, starts), visitors = (
+        np.empty((2, min(visits, len(tiles.members)) + 1), np.int64),
+        np.empty(visits, np.uint32),
+    )
+    count = _make_places(tallies, used, starts)
+    in_parallel(lambda part, a, b: _by_tile(chosen, counts, tallies[part], visitors, a, b), bounds)
+    return _Plan(used[:count], starts[:count], starts[1 : count + 1], visitors)
 
 
 def scan(tiles: Tiles, lists: Nearest, rows: np.ndarray, points: np.ndarray) -> None:
@@ -72,15 +76,13 @@ def scan(tiles: Tiles, lists: Nearest, rows: np.ndarray, points: np.ndarray) -> 
 
 
 def _run(tiles: Tiles, search: Search, points: np.ndarray, plan: _Plan) -> None:
-    def task(_: int, start: int, stop: int) -> Search:
-        own, room = search.for_thread(), len(points) + SLACK
-        scratch = np.empty(room, np.uint32), aligned((room, WIDTH))
-        _visit(tiles.coordinates, tiles.members, points, plan, own, *scratch, start, stop)
-        return own
-
     work = offsets_of(plan.stops - plan.starts + 4)  # to read a tile costs about four visits
-    for own in in_parallel(task, split_by_work(work, 10 + tiles.dimension / 4)):
-        own.finish()
+    bounds, room = split_by_work(work, 10 + tiles.dimension / 4), len(points) + SLACK
+    rooms = [(search.for_thread(), np.empty(room, np.uint32), aligned((room, WIDTH))) for _ in bounds[1:]]
+    in_parallel(
+        lambda i, a, b: _visit(tiles.coordinates, tiles.members, points, plan, *rooms[i], a, b), bounds
+    )
+    search.take_in([own for own, _, _ in rooms])
 
 
 @compiled
@@ -90,9 +92,10 @@ def _choose(
     rows: np.ndarray,
     earlier: np.ndarray,
     draws: np.ndarray,
-    marks: np.ndarray,
     chosen: np.ndarray,
     counts: np.ndarray,
+    marks: np.ndarray,
+    tally: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
@@ -100,7 +103,7 @@ def _choose(
 
     Args:
         earlier: The rows' lists before their last round, whose members need not be asked again; or no rows.
-        marks: Zeros, by tile.
+        marks, tally: Zeros, by tile. The latter comes to count its visits.
     """
     for place in range(start, stop):
         coming = rows[min(place + 1, stop - 1)]
@@ -124,20 +127,32 @@ def _choose(
                 count += marks[tile] != place + 1
                 marks[tile] = place + 1
         counts[place] = count
+        for turn in range(count):
+            tally[np.uint32(chosen[place, turn])] += 1
 
 
 @compiled
-def _by_tile(chosen: np.ndarray, counts: np.ndarray, starts: np.ndarray, visitors: np.ndarray) -> None:
-    """Sort the visits by tile, and fill in where each tile's start. ``starts`` is zeros."""
-    for place in range(len(chosen)):
-        for tile in chosen[place, : counts[place]]:
-            starts[tile] += 1
-    for tile in range(1, len(starts)):
-        starts[tile] += starts[tile - 1]
-    for place in range(len(chosen) - 1, -1, -1):
-        for tile in chosen[place, : counts[place]]:
-            starts[tile] -= 1
-            visitors[starts[tile]] = place
+def _make_places(tallies: np.ndarray, used: np.ndarray, starts: np.ndarray) -> int:
+    """Turn each thread's tally into where its visits go. List the tiles that have any, and count them."""
+    count = place = 0
+    for tile in range(tallies.shape[1]):
+        used[count], starts[count] = tile, place
+        for part in range(len(tallies)):
+            tallies[part, tile], place = place, place + tallies[part, tile]
+        count += place > starts[count]
+    starts[count] = place
+    return count
+
+
+@compiled
+def _by_tile(
+    chosen: np.ndarray, counts: np.ndarray, places: np.ndarray, visitors: np.ndarray, start: int, stop: int
+) -> None:
+    for visitor in range(start, stop):
+        for turn in range(counts[visitor]):
+            tile = np.uint32(chosen[visitor, turn])
+            visitors[np.uint32(places[tile])] = visitor
+            places[tile] += 1
 
 
 @compiled

@@ -71,7 +71,7 @@ class NearestIndex:
 
     def improve(self, tiles: Tiles, rows: np.ndarray, draws: np.ndarray | None) -> None:
         """Search for the neighbours of some originals. Any whose list stays short then meets every point."""
-        if draws is not None:
+        if draws is not None and len(rows):
             for part in _parts(rows if len(rows) <= _AT_ONCE else rows[np.argsort(tiles.slots[rows])]):
                 descend(tiles, self.lists, part, draws)
             rows = rows[self.lists.entries[rows, SHORTEST - 1] == VACANT]

@@ -10,7 +10,18 @@ from dynkde_core._base.sums import MASS, SHIFT
 from dynkde_core._cells.store.tiles import EMPTY, Tiles
 from dynkde_core._native.arrays import aligned, extended
 from dynkde_core._native.jit import compiled
-from dynkde_core._native.lanes import WIDTH, least, load, log2, maximum, minimum, splat, total, where_less
+from dynkde_core._native.lanes import (
+    WIDTH,
+    least,
+    load,
+    log2,
+    maximum,
+    minimum,
+    prefetch,
+    splat,
+    total,
+    where_less,
+)
 from dynkde_core._native.threads import in_parallel, split_evenly
 
 LOWEST_LEVEL = -1e36
@@ -36,10 +47,7 @@ class Needs(NamedTuple):
 
     def include(self, buckets: np.ndarray, levels: np.ndarray) -> None:
         """Allow for new queries without reading the old ones again."""
-        levels = np.maximum(levels, LOWEST_LEVEL).astype(np.float32)
-        np.minimum.at(self.lowest, buckets, levels)
-        unknown = buckets[self.typical[buckets] == np.inf]
-        self.typical[unknown] = self.lowest[unknown]
+        _include(self, buckets, levels)
 
     def refresh(
         self, totals: np.ndarray, newest: np.ndarray, tiles: Tiles, wanted: np.ndarray, buckets: np.ndarray
@@ -52,6 +60,15 @@ class Needs(NamedTuple):
             arrays = (self, totals, newest, tiles.members, tiles.directory, tiles.starts(), wanted, buckets)
             bounds = split_evenly(len(buckets), 4 * tiles.members.size / len(tiles.sizes))
             in_parallel(lambda _, start, stop: _refresh(*arrays, aligned((2, WIDTH)), start, stop), bounds)
+
+
+@compiled
+def _include(needs: Needs, buckets: np.ndarray, levels: np.ndarray) -> None:
+    for place, bucket in enumerate(buckets):
+        needs.lowest[bucket] = min(needs.lowest[bucket], max(levels[place], LOWEST_LEVEL))
+    for bucket in buckets:
+        if needs.typical[bucket] == np.inf:
+            needs.typical[bucket] = needs.lowest[bucket]
 
 
 @compiled
@@ -72,6 +89,8 @@ def _refresh(
         bucket, count = buckets[i], 0
         lowest, summed = splat(np.inf), splat(0.0)
         for entry in range(starts[bucket], starts[bucket + 1]):
+            for row in members[directory[min(entry + 1, len(directory) - 1)]]:
+                prefetch(totals, row * totals.shape[1])
             for lane in range(WIDTH):
                 row = members[directory[entry], lane]
                 asks = row != EMPTY and wanted[row]

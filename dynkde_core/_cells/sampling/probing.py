@@ -96,7 +96,7 @@ class Prober(NamedTuple):
             return 1.0
         effort = max(float(channel.efforts[AT_DATA]), 1.0)
         trial = _part_of(batch, np.arange(0, len(batch.points), len(batch.points) // REHEARSED + 1))
-        sums = Sums.empty(channel.sums.profile).extended(len(trial.points))
+        sums = Sums.blank(channel.sums.profile, len(trial.points))
         return channel.budget.needed_effort(effort, self._fill(sums, channel, trial, effort=effort))
 
     def _sample_into(

@@ -45,6 +45,7 @@ from dynkde_core._native.threads import in_parallel, split_evenly
 
 _PILOT_SHARE = 0.05  # of the bulk: rates need a sum only to within a factor of two or so
 _SMALLEST_PILOT = 120.0  # samples; a point whose pilot misses every tile has to evaluate every pair
+_PILOT_HOME_SHARE = 0.5  # of the budget's limit in a point's own cell
 
 # The bulk. Sampling in proportion to the kernel would be ideal if a bucket's terms were all alike.
 _FLATTENING = 0.85  # it follows this power of the kernel, as a bucket's distance is known only roughly
@@ -67,6 +68,7 @@ _SMALLEST_RATE = 1e-9  # in the pilot, so that the square of a weight stays fini
 _FAR = 3e38  # about the largest finite number
 
 Ring = tuple[Lanes, Lanes, Lanes, Lanes]  # inner and outer radius, a cosine, and its squared sine
+Ask = tuple[np.ndarray, float, float]  # of a pilot: ``Needs.lowest``, the guard, and the most samples at home
 
 
 class RateRequest(NamedTuple):
@@ -97,6 +99,7 @@ class BucketView(NamedTuple):
     Attributes:
         to_centres: The cells' centres.
         buckets: Those that hold any row.
+        sizes: As in ``Tiles``.
         sources, heft, heaviest, unit: As in ``Weighing``.
         scales: By point: the squared distance over which the bulk falls at its steepest.
         has_copies: Whether near copies are common. A point's may lie in any ring that it could itself.
@@ -105,6 +108,7 @@ class BucketView(NamedTuple):
 
     to_centres: CentreDistances
     buckets: np.ndarray
+    sizes: np.ndarray
     sources: np.ndarray
     heft: np.ndarray
     heaviest: np.ndarray
@@ -125,7 +129,7 @@ class BucketView(NamedTuple):
         )
         has_copies = bool(cells.copied.sum() > _COMMON_COPIES * cells.count)
         shapes = cells.cosines, cells.inner, cells.outer
-        return cls(to_centres, np.flatnonzero(sizes), *weighing, scales, has_copies, *shapes)
+        return cls(to_centres, sizes.nonzero()[0], sizes, *weighing, scales, has_copies, *shapes)
 
     def matrix(self) -> np.ndarray:
         return aligned((len(self.buckets), self.to_centres.distances.shape[1], WIDTH))
@@ -138,13 +142,14 @@ class BucketView(NamedTuple):
         )
         return shares
 
-    def pilot_rates(self, shares: list[np.ndarray], budget: Budget, lowest: np.ndarray) -> np.ndarray:
-        """Return rates for a rough first look at the points' sums. ``lowest`` is as in ``Needs``."""
-        # A near copy can matter only in a bucket that has low sums, or whose sums are not known.
-        lowest = lowest - self.heaviest - np.float32(self.unit) if len(self.heft) else lowest
-        home_rates = np.where(lowest < np.inf, budget.guard * np.exp2(-lowest.clip(-30, 60)), np.float32(1))
-        rates, samples = self.matrix(), max(_PILOT_SHARE * budget.bulk, _SMALLEST_PILOT)
-        arrays = (self, shares[0], shares[-1], samples, home_rates, rates)
+    def pilot_rates(self, shares: list[np.ndarray], budgets: list[Budget], needs: list[Needs]) -> np.ndarray:
+        """Return rates for a rough first look at the points' sums under one or two kernels."""
+        rates, samples = self.matrix(), max(_PILOT_SHARE * budgets[0].bulk, _SMALLEST_PILOT)
+        asks = [
+            (own.lowest, one.guard, _PILOT_HOME_SHARE * one.home_limit)
+            for one, own in zip(budgets, needs, strict=True)
+        ]
+        arrays = (self, shares[0], shares[-1], samples, (asks[0], asks[-1]), rates)
         in_parallel(lambda _, a, b: _fill_pilot(*arrays, a, b), self._bounds(0.2))
         return rates
 
@@ -243,13 +248,31 @@ def _fill_shares(
             store(shares, here, load(shares, here) * load(weight_of_all, block))
 
 
+@inlined
+def _share_of_cell(view: BucketView, bucket: int, samples: float) -> float:
+    """Return the rate that takes so many samples from a bucket's cell, or all if near copies are common."""
+    first, size = bucket - bucket % RINGS, 0
+    for ring in range(RINGS):
+        size += view.sizes[first + ring]
+    return np.inf if view.has_copies else samples / size
+
+
+@inlined
+def _pilot_at_home(view: BucketView, bucket: int, ask: Ask) -> float:
+    """A near copy can matter only in a bucket that has low sums, or whose sums are not known."""
+    lowest, guard, samples = ask
+    level = lowest[bucket] - (view.heaviest[bucket] + view.unit if len(view.heft) else 0.0)
+    rate = guard * 2.0 ** -min(max(level, -30.0), 60.0) if level < np.inf else 1.0
+    return min(rate, _share_of_cell(view, bucket, samples))
+
+
 @compiled
 def _fill_pilot(
     view: BucketView,
     shares: np.ndarray,
     other_shares: np.ndarray,
     samples: float,
-    home_rates: np.ndarray,
+    asks: tuple[Ask, Ask],
     rates: np.ndarray,
     start: int,
     stop: int,
@@ -258,10 +281,11 @@ def _fill_pilot(
     for place, bucket in enumerate(view.buckets):
         highest = 1.0 if view.sources[bucket] else 0.0
         wanted = samples * view.heft[bucket] if len(view.heft) else samples
+        home_rate = max(_pilot_at_home(view, bucket, asks[0]), _pilot_at_home(view, bucket, asks[1]))
         for block in range(start, stop):
             here = place * blocks + block
             rate = maximum(load(shares, here), load(other_shares, here)) * wanted
-            rate = maximum(rate, _at_home(view, block, bucket, home_rates[bucket], 0.0))
+            rate = maximum(rate, _at_home(view, block, bucket, home_rate, 0.0))
             store(rates, here, where_less(rate, _SMALLEST_RATE, 0.0, minimum(rate, highest)))
 
 
@@ -289,6 +313,7 @@ def _raise_rates(
         cosine = 1.0 if bucket % RINGS == RINGS - 1 else view.cosines[bucket // RINGS]
         good, best = _ring(view, bucket, cosine * _GOOD_COSINE), _ring(view, bucket, cosine * _BEST_COSINE)
         any_way, effort = _ring(view, bucket, 1.0), request.efforts[bucket]
+        most_at_home = _share_of_cell(view, bucket, budget.home_limit)
         for block in range(start, stop):
             here, level = place * blocks + block, load(request.levels, block)
             lowest = minimum(lowest_stored, level + (unasked if sources else np.inf))
@@ -315,7 +340,10 @@ def _raise_rates(
                 threat = maximum(threat, bound - level + _COPY_MARGIN)
             guard = exp2(minimum(threat + heaviest, 30.0)) * budget.guard
             ideal = maximum(bulk, guard)
-            rate = _at_home(view, block, bucket, ideal, unboosted) if is_limited else ideal
+            rate = ideal
+            if is_limited:
+                sure = maximum(load(view.to_centres.copies, block), most_at_home)
+                rate = _at_home(view, block, bucket, maximum(bulk, minimum(guard, sure)), unboosted)
             rate = where_less(0.0, margin, minimum(rate * effort, 1.0), 0.0)
             rate = rate if is_first else maximum(rate, load(rates, here))
             store(rates, here, rate)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,11 +94,11 @@ class Sampler(NamedTuple):
             channel.needs = channel.needs.covering(buckets)
         all_shares, pilots, rates = self._pilot(channels, budget)
         holds_queries = self._holds_queries() if are_data else np.ones(buckets, bool)
+        changed = buckets_of(placed.changed).ravel()
         for channel, rows, shares, pilot in zip(channels, wanted, all_shares, pilots, strict=True):
             levels = pilot.levels()
             if rows[first]:
                 channel.needs.include(placed.buckets, levels)
-            changed = buckets_of(placed.changed).ravel()
             channel.needs.refresh(channel.sums.totals[:first], pilot.totals, self.tiles, rows, changed)
             needs = channel.needs if are_data else Needs.none(buckets)
             request = self._request(channel, shares, levels, bool(rows[first]), needs, holds_queries)
@@ -141,7 +140,7 @@ class Sampler(NamedTuple):
         needs: Needs,
         holds_queries: np.ndarray,
     ) -> RateRequest:
-        efforts = np.where(holds_queries, channel.efforts.max(), channel.efforts[AT_DATA]).astype(np.float32)
+        efforts = np.float32([channel.efforts[AT_DATA], max(channel.efforts)]).take(holds_queries)
         profile, own_logs = channel.sums.profile, self.batch.own_logs
         return RateRequest(profile, channel.budget, shares, levels, for_points, needs, efforts, own_logs)
 
@@ -150,9 +149,9 @@ class Sampler(NamedTuple):
     ) -> tuple[list[np.ndarray], list[Sums], np.ndarray]:
         """Return each kernel's shares, its rough sums from a sample that is thrown away, and spent rates."""
         shares = [self.view.shares(channel.sums.profile) for channel in channels]
-        pilots = [Sums.empty(channel.sums.profile).extended(len(self.batch.points)) for channel in channels]
-        lowest = functools.reduce(np.minimum, [channel.needs.lowest for channel in channels])
-        rates = self.view.pilot_rates(shares, budget, lowest)
+        pilots = [Sums.blank(channel.sums.profile, len(self.batch.points)) for channel in channels]
+        budgets = [budget, *(channel.budget for channel in channels[1:])]
+        rates = self.view.pilot_rates(shares, budgets, [channel.needs for channel in channels])
         sample = PairSample(self.view.buckets, rates, group_size=len(self.batch.points), is_rough=True)
         found = sweep(
             self.tiles, self.batch._replace(first_row=0), sample, list(map(Target, pilots)), self.random

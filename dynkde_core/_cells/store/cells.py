@@ -19,7 +19,7 @@ from dynkde_core._cells.store.distances import SLACK, measure
 from dynkde_core._cells.store.shapes import find_centre, find_radii, find_sides, share_with_near_copies
 from dynkde_core._cells.store.tiles import Tiles
 from dynkde_core._native.arrays import aligned, extended
-from dynkde_core._native.jit import compiled
+from dynkde_core._native.jit import compiled, inlined
 from dynkde_core._native.lanes import WIDTH, blocks_for, load, minimum, splat, sqrt, store, where_less
 from dynkde_core._native.random import RandomStream
 from dynkde_core._native.threads import in_parallel, split_evenly
@@ -30,6 +30,7 @@ RINGS = len(_RING_QUANTILES) + 2
 _STRAY_FACTOR = 2.0  # times the squared radius of the last quantile
 _NOTICES_PER_DOUBLING = 8  # how often a growing cell has its needs read again
 _CRAMPED_COSINE = 0.3  # above it, a cell has so few dimensions that close neighbours are usual
+_SLIGHT, _NOTICEABLE, _OUTGROWN = range(3)
 _NO_CELLS = np.empty(0, np.int64)
 _BY_CELL = ("centres", "edges", "spreads", "cosines", "copied", "fitted_sizes")
 
@@ -56,11 +57,13 @@ class CentreDistances(NamedTuple):
         distances: (cells, blocks, WIDTH), not squared.
         homes: (blocks * WIDTH,) each point's home.
         nearest: (blocks * WIDTH,) the squared distance to it.
+        copies: (blocks * WIDTH,) 1 if that is known to hold an exact copy, and otherwise 0.
     """
 
     distances: np.ndarray
     homes: np.ndarray
     nearest: np.ndarray
+    copies: np.ndarray
 
 
 class Placed(NamedTuple):
@@ -120,19 +123,16 @@ class Cells:
 
     def insert(self, tiles: Tiles, points: np.ndarray, rows: np.ndarray, random: RandomStream) -> Placed:
         """Store points in their homes, and fit again those that have outgrown their shape."""
-        transposed, before = _as_tiles(points), tiles.sizes.reshape(-1, RINGS).sum(axis=1)
-        prints = fingerprints(points)
+        transposed, prints = _as_tiles(points), fingerprints(points)
         to_centres = self._measure_centres(prints, transposed, np.arange(self.count), None)
         homes = to_centres.homes[: len(points)].astype(np.int64)
         buckets = self._put(tiles, points, rows, homes, to_centres.nearest[: len(points)], random)
-        self._record(prints, homes, tiles)
-        sizes = before + np.bincount(homes, minlength=self.count)
-        is_outgrown = sizes > np.minimum(
-            _capacity(int(sizes.sum()), tiles.dimension), 2 * self.fitted_sizes + WIDTH
-        )
-        steps = (np.log2(1 + np.array([before, sizes])) * _NOTICES_PER_DOUBLING).astype(np.int64)
-        changed = np.flatnonzero((steps[0] != steps[1]) & ~is_outgrown)
-        if len(outgrown := np.flatnonzero(is_outgrown)):
+        population, sizes = int(tiles.sizes.sum()), np.empty(self.count, np.int64)
+        self._record(prints, homes, population)
+        growth, capacity = np.zeros(self.count, np.int64), _capacity(population, tiles.dimension)
+        _judge_growth(tiles.sizes, homes, self.fitted_sizes, capacity, sizes, growth)
+        changed = (growth == _NOTICEABLE).nonzero()[0]
+        if len(outgrown := (growth == _OUTGROWN).nonzero()[0]):
             fitted = self.fit(
                 tiles, *tiles.take(buckets_of(outgrown).ravel()), random, outgrown, sizes[outgrown]
             )
@@ -170,7 +170,7 @@ class Cells:
             self.copied[cell] = share_with_near_copies(points, part, squared) if is_roomy else 0
         tiles.reserve(len(self.inner))
         self._put(tiles, points, rows, cells, squared, random)
-        self._record(fingerprints(points), cells, tiles)
+        self._record(fingerprints(points), cells, int(tiles.sizes.sum()))
         return made
 
     def refitted(self, old: Tiles, new: Tiles, renumbered: np.ndarray, random: RandomStream) -> Cells:
@@ -211,7 +211,8 @@ class Cells:
     ) -> CentreDistances:
         """Measure the distances to the ``moved`` centres, and take the others from an earlier result."""
         blocks = len(transposed)
-        to_centres = CentreDistances(aligned((self.count, blocks, WIDTH)), *aligned((2, blocks * WIDTH)))
+        to_centres = CentreDistances(aligned((self.count, blocks, WIDTH)), *aligned((3, blocks * WIDTH)))
+        to_centres.copies[:] = 0 if earlier is None else earlier.copies
         if earlier is not None:
             to_centres.distances[: len(earlier.distances)] = earlier.distances
 
@@ -224,6 +225,8 @@ class Cells:
         cells = _NO_CELLS if prints is None else look_up(self.copies, prints)
         if len(copies := np.flatnonzero(cells != NO_CELL)):
             to_centres.homes[copies] = cells[copies]
+            if earlier is None:  # otherwise the points are stored, and each has found itself
+                to_centres.copies[copies] = 1
             to_centres.nearest[copies] = (
                 to_centres.distances.reshape(self.count, -1)[cells[copies], copies] ** 2
             )
@@ -259,9 +262,9 @@ class Cells:
         tiles.put(points, rows, buckets, random.salt())
         return buckets
 
-    def _record(self, prints: np.ndarray | None, cells: np.ndarray, tiles: Tiles) -> None:
+    def _record(self, prints: np.ndarray | None, cells: np.ndarray, population: int) -> None:
         if prints is not None:
-            self.copies = recorded(self.copies, prints, cells, int(tiles.sizes.sum()))
+            self.copies = recorded(self.copies, prints, cells, population)
 
 
 def _as_tiles(points: np.ndarray) -> np.ndarray:
@@ -286,6 +289,34 @@ def _partition(
         if not 0 < np.count_nonzero(beyond) < len(part):  # identical points
             beyond = np.arange(len(part)) % 2 == 0
         pending += [part[beyond], part[~beyond]]
+
+
+@compiled
+def _judge_growth(
+    by_bucket: np.ndarray,
+    homes: np.ndarray,
+    fitted_sizes: np.ndarray,
+    capacity: int,
+    sizes: np.ndarray,
+    growth: np.ndarray,
+) -> None:
+    """Fill in each cell's size and growth, once points have joined ``homes``. ``growth`` starts as zeros."""
+    for home in homes:
+        growth[home] += 1
+    for cell, added in enumerate(growth):
+        size = 0
+        for ring in range(RINGS):
+            size += by_bucket[cell * RINGS + ring]
+        sizes[cell], growth[cell] = size, _SLIGHT
+        if size > min(capacity, 2 * fitted_sizes[cell] + WIDTH):
+            growth[cell] = _OUTGROWN
+        elif added and _notices(size) != _notices(size - added):
+            growth[cell] = _NOTICEABLE
+
+
+@inlined
+def _notices(size: int) -> int:
+    return int(math.log2(1 + size) * _NOTICES_PER_DOUBLING)
 
 
 @compiled

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynkde_core._native.jit import inlined
+from dynkde_core._native.jit import compiled, inlined
 from dynkde_core._native.lanes import WIDTH, lanes_less, load
 
 FEWEST_VISITORS = 8  # fewer do not repay the search for a tile's blank axes
@@ -39,8 +39,19 @@ class Axes(NamedTuple):
 def look_sparse(points: np.ndarray) -> bool:
     if len(points) < WIDTH or points.shape[1] < _FEWEST_AXES:
         return False
-    like_a_tile = points[:: len(points) // WIDTH][:WIDTH]
-    return bool(np.count_nonzero(like_a_tile.any(axis=0)) <= (1 - _FEWEST_BLANK) * points.shape[1])
+    return bool(_count_blank(points) >= _FEWEST_BLANK * points.shape[1])
+
+
+@compiled
+def _count_blank(points: np.ndarray) -> int:
+    """Count the axes on which an even sample, as large as a tile, is 0."""
+    count = 0
+    for axis in range(points.shape[1]):
+        is_blank = True
+        for lane in range(WIDTH):
+            is_blank &= points[lane * (len(points) // WIDTH), axis] == 0
+        count += is_blank
+    return count
 
 
 @inlined

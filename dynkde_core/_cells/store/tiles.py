@@ -67,17 +67,14 @@ class Tiles:
 
     def put(self, points: np.ndarray, rows: np.ndarray, buckets: np.ndarray, salt: int) -> None:
         """Store each point in its bucket."""
-        added = np.bincount(buckets, minlength=len(self.sizes))
-        lacking = _tiles_for(self.sizes + added) - _tiles_for(self.sizes)
-        if count := int(lacking.sum()):
-            self.directory = np.insert(
-                self.directory, np.repeat(self.starts()[1:], lacking), self._claim(count)
-            )
-        starts = offsets_of(_tiles_for(self.sizes + added))
+        (starts, offsets), order = np.empty((2, len(self.sizes) + 1), np.int64), np.empty(len(rows), np.int64)
+        _plan_places(self.sizes, buckets, starts, offsets, order)
+        if count := starts[-1] - len(self.directory):
+            old, self.directory = self.directory, np.empty(starts[-1], np.int32)
+            _lengthen(old, self.sizes, starts, self._claim(int(count)), self.directory)
         self.slots = extended(self.slots, max(0, int(rows.max(initial=-1)) + 1 - len(self.slots)), 0)
         arrays = (self.coordinates, self.members, self.slots, self.directory, starts, self.sizes)
         # Bucket by bucket, so that its last tile stays in the cache, and no two threads share one.
-        order, offsets = np.argsort(buckets, kind="stable"), offsets_of(added)
         bounds = offsets[split_by_work(offsets, 50 + 6 * self.dimension)].tolist()
         in_parallel(lambda _, a, b: _shuffle_in(*arrays, points, rows, buckets, salt, order[a:b]), bounds)
 
@@ -125,6 +122,37 @@ class Tiles:
             self.spare = np.concatenate([self.spare, fresh])
         claimed, self.spare = self.spare[:count], self.spare[count:]
         return claimed
+
+
+@compiled
+def _plan_places(
+    sizes: np.ndarray, buckets: np.ndarray, starts: np.ndarray, offsets: np.ndarray, order: np.ndarray
+) -> None:
+    """Fill in ``starts`` as it will be, the new points' ``order`` by bucket, and its ``offsets``."""
+    offsets[:] = starts[0] = 0
+    for bucket in buckets:
+        offsets[bucket] += 1
+    for bucket, size in enumerate(sizes):
+        starts[bucket + 1] = starts[bucket] + (size + offsets[bucket] + WIDTH - 1) // WIDTH
+    for bucket in range(len(sizes)):
+        offsets[bucket + 1] += offsets[bucket]
+    for point in range(len(buckets) - 1, -1, -1):
+        offsets[buckets[point]] -= 1
+        order[offsets[buckets[point]]] = point
+
+
+@compiled
+def _lengthen(
+    old: np.ndarray, sizes: np.ndarray, starts: np.ndarray, claimed: np.ndarray, directory: np.ndarray
+) -> None:
+    """Fill in a directory with each bucket's old tiles, and then as many claimed ones as it lacks."""
+    kept = used = 0
+    for bucket, size in enumerate(sizes):
+        middle = starts[bucket] + (size + WIDTH - 1) // WIDTH
+        for entry in range(starts[bucket], middle):
+            directory[entry], kept = old[kept], kept + 1
+        for entry in range(middle, starts[bucket + 1]):
+            directory[entry], used = claimed[used], used + 1
 
 
 @compiled

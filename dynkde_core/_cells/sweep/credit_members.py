@@ -30,6 +30,7 @@ from dynkde_core._native.random import uniform
 from dynkde_core._native.threads import claim
 
 NO_LEAF = -1
+EVERY_ROW = np.ones(1, bool)
 _SHIFTS, _TOPS = 0, 1  # rows of ``Visits.spare``
 
 
@@ -49,6 +50,12 @@ class NewData(NamedTuple):
     logs: np.ndarray
     moved: np.ndarray
     count_moved: np.ndarray
+
+
+@inlined
+def is_wanted(wanted: np.ndarray, row: int) -> bool:
+    """The last item stands for any further rows, so ``EVERY_ROW`` costs no cache miss."""
+    return row != EMPTY and wanted[min(np.uint64(row), np.uint64(len(wanted) - 1))]
 
 
 @inlined
@@ -82,14 +89,14 @@ def credit_members(
     """
     for lane in range(WIDTH):
         row = members[lane]
-        visits.spare[_SHIFTS, lane] = sums.totals[row, SHIFT] if row != EMPTY and wanted[row] else np.inf
+        visits.spare[_SHIFTS, lane] = sums.totals[row, SHIFT] if is_wanted(wanted, row) else np.inf
     shifts = load(visits.spare, _SHIFTS)
     has_terms &= not lanes_set(where_less(shifts, np.inf, shifts, 0.0))
     if has_terms:
         running, are_wanted = splat(0.0), where_less(shifts, np.inf, 1.0, 0.0)
         for visit in range(count):
-            running = multiply_add(load(visits.running, visit), are_wanted, running)
-            store(visits.running, visit, running)
+            running = running + load(visits.running, visit)
+            store(visits.running, visit, running * are_wanted)
     while not has_terms:
         top = _add_up(sums, visits, weights, count, new_data.logs)
         if not lanes_less(2 * HEADROOM, top - load(visits.spare, _SHIFTS)):

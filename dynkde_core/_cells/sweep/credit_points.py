@@ -11,6 +11,7 @@ import numpy as np
 
 from dynkde_core._base.kernels import Profile, log2_kernel
 from dynkde_core._base.sums import HEADROOM, LOWEST_SHIFT, MASS, REDRAW_AT, Sums, make_room, shift_for
+from dynkde_core._cells.store.distances import Four
 from dynkde_core._cells.sweep.paths import DRAWS_PER_PATH, moving_path, next_turn, pick, set_limit
 from dynkde_core._cells.sweep.visits import Visits
 from dynkde_core._native.arrays import aligned, offsets_of
@@ -25,6 +26,7 @@ from dynkde_core._native.lanes import (
     load,
     load_one,
     multiply_add,
+    ones_where_spanned,
     prefetch,
     splat,
     store,
@@ -84,8 +86,10 @@ def clear_accumulators(gains: Accumulators, first: int, count: int) -> None:
 
 @inlined
 def _raise_shift(gains: Accumulators, accumulator: int, shift: float) -> None:
-    factor = exp2(load_one(gains.shifts, accumulator) - shift)
-    gains.shifts[accumulator] = shift
+    before, gains.shifts[accumulator] = gains.shifts[accumulator], shift
+    if before == LOWEST_SHIFT:  # it holds only zeros
+        return
+    factor = exp2(splat(before) - shift)
     if len(gains.by_lane):
         store(gains.by_lane, accumulator, load(gains.by_lane, accumulator) * factor)
     if len(gains.squares):
@@ -98,23 +102,53 @@ def _raise_shift(gains: Accumulators, accumulator: int, shift: float) -> None:
 
 
 @inlined
-def _plus_by_leaf(leaves: np.ndarray, terms: np.ndarray, visit: int, summed: Lanes) -> Lanes:
-    """Add the sum of a visit's terms in each leaf: one product with the members' indicator vectors."""
-    a, b, c, d, first = summed, splat(0.0), splat(0.0), splat(0.0), visit * WIDTH
-    for lane in range(0, WIDTH, 4):
-        a = multiply_add(load(leaves, lane), load_one(terms, first + lane), a)
-        b = multiply_add(load(leaves, lane + 1), load_one(terms, first + lane + 1), b)
-        c = multiply_add(load(leaves, lane + 2), load_one(terms, first + lane + 2), c)
-        d = multiply_add(load(leaves, lane + 3), load_one(terms, first + lane + 3), d)
-    return (a + b) + (c + d)
+def _leaves_of(bounds: np.ndarray, members: np.ndarray, first: int) -> Four:
+    """Return, for each of four members, 1 in the lane of its leaf."""
+    return (
+        ones_where_spanned(bounds, members[first]),
+        ones_where_spanned(bounds, members[first + 1]),
+        ones_where_spanned(bounds, members[first + 2]),
+        ones_where_spanned(bounds, members[first + 3]),
+    )
 
 
 @inlined
-def mark_leaves(visits: Visits, members: np.ndarray, leaf_of: np.ndarray) -> None:
-    """Prepare ``credit_points`` to split the terms of a tile's (WIDTH,) members by leaf."""
-    for lane in range(WIDTH):
-        store(visits.leaves, lane, splat(0.0))
-        visits.leaves[lane, leaf_of[members[lane]]] = 1
+def _by_leaf(leaves: Four, terms: np.ndarray, first: int) -> Lanes:
+    summed = leaves[0] * load_one(terms, first)
+    for place in range(1, 4):
+        summed = multiply_add(leaves[place], load_one(terms, first + place), summed)
+    return summed
+
+
+@outlined
+def credit_leaves(
+    by_leaf: np.ndarray,
+    first: int,
+    bounds: np.ndarray,
+    members: np.ndarray,
+    points: np.ndarray,
+    terms: np.ndarray,
+    count: int,
+) -> None:
+    """Add the terms that ``credit_points`` left to the leaves of a tile's (WIDTH,) members."""
+    a, b = _leaves_of(bounds, members, 0), _leaves_of(bounds, members, 4)
+    c, d = _leaves_of(bounds, members, 8), _leaves_of(bounds, members, 12)
+    for visit in range(count):
+        accumulator, at = first + points[visit], visit * WIDTH
+        low = _by_leaf(a, terms, at) + _by_leaf(b, terms, at + 4)
+        high = _by_leaf(c, terms, at + 8) + _by_leaf(d, terms, at + 12)
+        store(by_leaf, accumulator, load(by_leaf, accumulator) + (low + high))
+
+
+@inlined
+def find_leaf_bounds(leaf_of: np.ndarray, bounds: np.ndarray) -> None:
+    """Fill in the first row of each leaf, and then the number of rows."""
+    for leaf in range(len(bounds)):
+        low, high = 0, len(leaf_of)
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if leaf_of[middle] < leaf else (low, middle)
+        bounds[leaf] = low
 
 
 @outlined
@@ -158,10 +192,6 @@ def credit_points(
                 place = gains.stops[accumulator]
                 store(gains.running, place, running)
                 gains.tiles[place], gains.stops[accumulator] = tile, place + 1
-    for visit in range(count if len(gains.by_leaf) else 0):  # apart, so as not to wait for each store
-        accumulator = first + visits.points[visit]
-        summed = _plus_by_leaf(visits.leaves, visits.running, visit, load(gains.by_leaf, accumulator))
-        store(gains.by_leaf, accumulator, summed)
     return are_plain
 
 
@@ -173,6 +203,14 @@ def _add_along(amounts: np.ndarray, source: int, target: int) -> np.float32:
         running += amounts[source, lane]
         amounts[target, lane] = running
     return running
+
+
+@inlined
+def _fetch_record(gains: Accumulators, accumulator: int) -> None:
+    if len(gains.starts):
+        prefetch(gains.tiles, gains.starts[accumulator])
+        for place in range(gains.starts[accumulator], gains.stops[accumulator]):
+            prefetch(gains.running, place * WIDTH)
 
 
 @compiled
@@ -197,6 +235,7 @@ def collect(
         row, top = first_row + point, LOWEST_SHIFT
         for chunk in range(chunks):
             top = max(top, gains.shifts[chunk * points + point])
+            _fetch_record(gains, chunk * points + min(point + 1, stop - 1))
         shift, gained, by_leaf = make_room(sums, row, top), splat(0.0), splat(0.0)
         squares = splat(0.0)
         for chunk in range(chunks):

@@ -13,11 +13,15 @@ import numpy as np
 from dynkde_core._base.nearest import NO_LIST, NO_LISTS, Nearest, fetch_list, holds, merge, offer, offer_new
 from dynkde_core._cells.store.tiles import EMPTY
 from dynkde_core._native.jit import outlined
-from dynkde_core._native.lanes import WIDTH, first_lane, lanes_less, load, load_one
+from dynkde_core._native.lanes import WIDTH, first_lane, lanes_less, load, load_one, maximum
+from dynkde_core._native.threads import in_parallel, split_evenly
 
 
-def _scratch(points: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.empty(WIDTH, np.float32), np.empty(points * WIDTH, np.uint32)
+def _scratch(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return np.empty(WIDTH, np.float32), np.empty(points, np.uint32), np.empty(points * WIDTH, np.uint32)
+
+
+_NO_SCRATCH = _scratch(0)
 
 
 class Search(NamedTuple):
@@ -26,9 +30,9 @@ class Search(NamedTuple):
     Attributes:
         known: (points, LENGTH) their lists as they were. A pair that is measured again may round otherwise.
             No rows if they were all empty.
-        found: What this thread has found for them beyond that.
+        found: What this thread has found for them beyond that. Before ``for_thread``, only their reach.
         spare: (WIDTH,) float32.
-        waiting: Room for each pair of one tile.
+        hits, waiting: Room for each visit to one tile, and for each pair.
     """
 
     lists: Nearest
@@ -36,23 +40,29 @@ class Search(NamedTuple):
     known: np.ndarray
     found: Nearest
     spare: np.ndarray
+    hits: np.ndarray
     waiting: np.ndarray
 
     @classmethod
     def of(cls, lists: Nearest, rows: np.ndarray, *, are_new: bool = False) -> Search:
-        found = Nearest.blank(lists.reach[rows])
+        found = NO_LISTS._replace(reach=lists.reach[rows])
         known = NO_LISTS.entries if are_new else lists.entries[rows]
-        return cls(lists, rows.astype(np.int32), known, found, *_scratch(0))
+        return cls(lists, rows.astype(np.int32), known, found, *_NO_SCRATCH)
 
     def for_thread(self) -> Search:
         if not len(self.rows):
             return self
         return Search(*self[:3], Nearest.blank(self.found.reach), *_scratch(len(self.rows)))
 
-    def finish(self) -> None:
-        """Once all threads have stopped, hand over what this one found."""
+    def take_in(self, parts: list[Search]) -> None:
+        """Once all threads have stopped, hand over what each of them found."""
+
+        def task(_: int, start: int, stop: int) -> None:
+            for part in parts:
+                merge(self.lists, self.rows, part.found, start, stop)
+
         if len(self.rows):
-            merge(self.lists, self.rows, self.found)
+            in_parallel(task, split_evenly(len(self.rows), 250 * len(parts)))
 
 
 NO_SEARCH = Search.of(NO_LISTS, np.empty(0, np.int32))
@@ -71,13 +81,16 @@ def offer_visits(
         search.spare[lane] = NO_LIST if members[lane] == EMPTY else lists.reach[members[lane]]
     reach, waiting = load(search.spare, 0), 0
     have_lists = lanes_less(NO_LIST, reach)
-    for visit in range(count):
+    hits = 0
+    for visit in range(count):  # with no branch, which would often be mispredicted
+        own, distances = search.found.reach[visitors[visit]], load(squared, visit)
+        search.hits[np.uint64(hits)] = visit
+        hits += (have_lists & ~lanes_less(maximum(reach, own), distances) != 0) & (own != NO_LIST)
+    for visit in search.hits[:hits]:
         point, distances = visitors[visit], load(squared, visit)
         for_point = ~lanes_less(load_one(search.found.reach, point), distances)
         for_members = ~lanes_less(reach, distances)
         near = have_lists & (for_point | for_members)
-        if not near or search.found.reach[point] == NO_LIST:
-            continue
         while near:
             lane = first_lane(near)
             near &= near - 1

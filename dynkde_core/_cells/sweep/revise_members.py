@@ -6,7 +6,7 @@ import numpy as np
 
 from dynkde_core._base.kernels import log2_kernel
 from dynkde_core._base.sums import HEADROOM, PEAK, SHIFT, Sums
-from dynkde_core._cells.store.tiles import EMPTY
+from dynkde_core._cells.sweep.credit_members import is_wanted
 from dynkde_core._cells.sweep.visits import Visits
 from dynkde_core._native.jit import outlined
 from dynkde_core._native.lanes import WIDTH, exp2, load, load_one, minimum, multiply_add, splat, store
@@ -43,7 +43,7 @@ def revise_members(
     """Like ``credit_members``. ``logs`` are those of the points' weights."""
     for lane in range(WIDTH):
         row = members[lane]
-        visits.spare[_SHIFTS, lane] = sums.totals[row, SHIFT] if row != EMPTY and wanted[row] else np.inf
+        visits.spare[_SHIFTS, lane] = sums.totals[row, SHIFT] if is_wanted(wanted, row) else np.inf
     shifts, amounts = load(visits.spare, _SHIFTS), splat(0.0)
     for visit in range(count):
         point = visits.points[visit]

@@ -3,7 +3,6 @@
 A tile is read once, and all its visitors are measured and credited while it is in the nearest cache.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +12,21 @@ from dynkde_core._base.weights import NO_LOGS
 from dynkde_core._cells.store.distances import measure
 from dynkde_core._cells.store.products import NOT_PACKED, Packed, measure_by_products
 from dynkde_core._cells.store.sparse import FEWEST_VISITORS, look_sparse
-from dynkde_core._cells.store.tiles import ANYWHERE, Tiles
+from dynkde_core._cells.store.tiles import Tiles
 from dynkde_core._cells.sweep.credit_members import NewData, credit_members
 from dynkde_core._cells.sweep.credit_points import (
     Accumulators,
     clear_accumulators,
     collect,
+    credit_leaves,
     credit_points,
-    mark_leaves,
+    find_leaf_bounds,
 )
 from dynkde_core._cells.sweep.offers import NO_SEARCH, Search, offer_visits
 from dynkde_core._cells.sweep.revise_members import NO_REVISION, Revision, revise_members
+from dynkde_core._cells.sweep.schedule import Schedule
 from dynkde_core._cells.sweep.thinning import NO_THINNING, Thinning, thin
-from dynkde_core._cells.sweep.visits import Schedule, Visits, first_entry, list_group, queue_up, start_chunk
-from dynkde_core._native.arrays import aligned
+from dynkde_core._cells.sweep.visits import Visits, first_entry, list_group, queue_up, start_chunk
 from dynkde_core._native.jit import compiled, inlined
 from dynkde_core._native.lanes import (
     WIDTH,
@@ -43,9 +43,6 @@ from dynkde_core._native.threads import claim, in_parallel, split_evenly
 
 ALL_ROWS = NO_ROWS = np.empty(0, bool)
 
-_MOST_CHUNKS = 32  # and so the most threads that one sweep can use
-_BLOCKS_LOOKED_AT = 4  # of the batch, to estimate each bucket's work
-_WORTH_SHARING = 300_000  # nanoseconds; a shorter sweep does not repay waking a thread
 _LONGEST_RECORD = 400_000  # visits, which take 27 MB
 _NO_VISITS = np.empty(0, np.int64)
 _NO_ACCUMULATORS = Accumulators.room_for(0, False, _NO_VISITS)
@@ -88,7 +85,7 @@ class Target(NamedTuple):
 
     Attributes:
         for_points: Whether the batch's own rows gain the stored points.
-        wanted: (rows,) bool, the stored rows that gain the batch, or ``NO_ROWS``.
+        wanted: (rows,) bool, the stored rows that gain the batch; or ``NO_ROWS`` or ``EVERY_ROW``.
     """
 
     sums: Sums
@@ -135,7 +132,6 @@ class _Job(NamedTuple):
     batch: Batch
     packed: Packed
     thinning: Thinning
-    hidden: tuple[int, int]
     schedule: Schedule
     targets: tuple[Target, Target]
     accumulated: tuple[Accumulators, Accumulators]
@@ -154,14 +150,14 @@ def sweep(
 ) -> Outcome:
     """Add a sample of pairs to one or two kernels' sums, and offer them to a search for neighbours."""
     count = len(batch.points)
-    schedule, nanoseconds = _schedule(tiles, sample, count)
+    schedule = Schedule.of(tiles, sample.buckets, sample.rates, count, sample.group_size, sample.carries_on)
     room = len(batch.leaf_of) if any(len(target.wanted) for target in targets) else 0
     new_data = NewData(
         batch.first_row, batch.leaf, batch.own_logs, np.empty(room, np.int32), np.zeros(1, np.int64)
     )
     variances = np.zeros((len(targets), count))
-    sparse_axes = tiles.dimension * look_sparse(batch.points)
     packed = Packed.of(batch.points, targets[0].sums.profile.steepness) if sample.is_rough else NOT_PACKED
+    sparse_axes = tiles.dimension * look_sparse(batch.points)
     for one, most_visits in _passes(schedule, count, targets):
         accumulated = [_accumulators_for(target, schedule.chunks * count, most_visits) for target in targets]
         job = _Job(
@@ -171,7 +167,6 @@ def sweep(
             batch,
             packed,
             sample.thinning,
-            (int(batch.hidden[:, 0].min()), int(batch.hidden[:, 1].max())),
             one,
             # The compiled code always takes two targets, so that it is compiled once.
             (targets[0] if len(targets) > 1 else Target(targets[0].sums, for_points=False), targets[-1]),
@@ -180,7 +175,7 @@ def sweep(
             (random.salt(), random.salt(), random.salt()),
             np.zeros(1, np.int64),
         )
-        _run(job, search, nanoseconds, sparse_axes)
+        _run(job, search, sparse_axes)
         for target, gains, spread in zip(targets, accumulated, variances, strict=True):
             if target.for_points:
                 _collect(target.sums, batch, gains, tiles.members, random.salt(), spread)
@@ -189,35 +184,16 @@ def sweep(
     return Outcome(new_data.moved[: new_data.count_moved[0]], variances)
 
 
-def _schedule(tiles: Tiles, sample: PairSample, count: int) -> tuple[Schedule, float]:
-    """Return a schedule whose heaviest chunks come first, and about how long it will take."""
-    starts = tiles.starts()
-    first = starts[sample.buckets]
-    lengths = starts[sample.buckets + 1] - first
-    some = sample.rates[:, :: sample.rates.shape[1] // _BLOCKS_LOOKED_AT + 1]
-    visits = np.einsum("ijk->i", some) * lengths * (count / some[0].size)
-    read = np.minimum(
-        visits / min(sample.group_size, 2), lengths
-    ).sum()  # tiles; a small batch waits for those
-    work = visits.sum() * (12 + tiles.dimension / 4) + read * (200 + 4 * tiles.dimension)
-    nanoseconds = float(work) + len(visits) * count / 4
-    # More chunks share the work more evenly, but every point has an accumulator in each.
-    chunks = max(1, min(_MOST_CHUNKS, len(visits), 2 * int(math.sqrt(nanoseconds / _WORTH_SHARING))))
-    stops = np.argsort(-visits, kind="stable")
-    cursors = tiles.cursors[sample.buckets] if sample.carries_on else np.full(len(stops), ANYWHERE)
-    return Schedule(sample.rates, first, lengths, stops, chunks, sample.group_size, cursors), nanoseconds
-
-
 def _passes(schedule: Schedule, count: int, targets: list[Target]) -> list[tuple[Schedule, np.ndarray]]:
     """Split a schedule so that the record of visits, from which paths are drawn, stays small."""
     if not any(target.for_points and target.sums.paths.shape[1] for target in targets):
         return [(schedule, _NO_VISITS)]
-    most_visits = schedule.most_visits()[:, :count].ravel()
+    most_visits = schedule.most_visits(count)
     parts = min(int(most_visits.sum()) // _LONGEST_RECORD + 1, len(schedule.stops))
     if parts == 1:
         return [(schedule, most_visits)]
-    passes = [schedule._replace(stops=schedule.stops[part::parts].copy()) for part in range(parts)]
-    return [(one, one.most_visits()[:, :count].ravel()) for one in passes]
+    passes = [schedule.part(number, parts) for number in range(parts)]
+    return [(one, one.most_visits(count)) for one in passes]
 
 
 def _accumulators_for(target: Target, accumulators: int, most_visits: np.ndarray) -> Accumulators:
@@ -229,15 +205,16 @@ def _accumulators_for(target: Target, accumulators: int, most_visits: np.ndarray
     )
 
 
-def _run(job: _Job, search: Search, nanoseconds: float, sparse_axes: int) -> None:
-    threads = split_evenly(job.schedule.chunks, nanoseconds / job.schedule.chunks)[: job.schedule.chunks + 1]
+def _run(job: _Job, search: Search, sparse_axes: int) -> None:
+    chunks = job.schedule.chunks
+    threads = split_evenly(chunks, job.schedule.nanoseconds / chunks)[: chunks + 1]
 
-    def task(*_: int) -> Search:
-        _work(job, Visits.room_for(job.schedule, sparse_axes, job.packed), own := search.for_thread())
-        return own
-
-    for own in in_parallel(task, threads):
-        own.finish()
+    # Threads that made their own room would keep handing Python's lock back and forth.
+    rooms = [
+        (Visits.room_for(job.schedule, sparse_axes, job.packed), search.for_thread()) for _ in threads[1:]
+    ]
+    in_parallel(lambda number, *_: _work(job, *rooms[number]), threads)
+    search.take_in([own for _, own in rooms])
 
 
 def _collect(
@@ -247,7 +224,8 @@ def _collect(
     chunks, rows = len(gains.shifts) // count, (batch.first_row, count)
 
     def task(_: int, start: int, stop: int) -> None:
-        collect(sums, rows, gains, members, salt, variances, aligned((chunks + 1, WIDTH)), start, stop)
+        scratch = np.empty((chunks + 1, WIDTH), np.float32)
+        collect(sums, rows, gains, members, salt, variances, scratch, start, stop)
 
     in_parallel(task, split_evenly(count, 4 * chunks + 60 * sums.paths.shape[1]))
 
@@ -256,14 +234,16 @@ def _collect(
 def _work(job: _Job, visits: Visits, search: Search) -> None:
     """Take chunks until none is left."""
     schedule, count = job.schedule, len(job.batch.points)
+    find_leaf_bounds(job.batch.leaf_of, visits.leaf_bounds)
+    hidden = _all_hidden(job.batch.hidden)
     while True:
         chunk = claim(job.next_chunk)
-        if chunk >= schedule.chunks:
+        if chunk >= len(schedule.bounds) - 1:
             return
         start_chunk(visits, chunk, job.salts[0])
         for gains in job.accumulated:
             clear_accumulators(gains, chunk * count, count)
-        for place in range(chunk, len(schedule.stops), schedule.chunks):
+        for place in range(schedule.bounds[chunk], schedule.bounds[chunk + 1]):
             stop = schedule.stops[place]
             queued, used_tiles = queue_up(visits, schedule, place, count)
             first, length = schedule.starts[stop], schedule.lengths[stop]
@@ -283,6 +263,7 @@ def _work(job: _Job, visits: Visits, search: Search) -> None:
                     _fetch_rows(job, search, following)
                 visitors = list_group(visits, group, used_tiles, queued)
                 by_products = _measure(job, (tile, following), visits, visitors, by_products)
+                _hide(job, hidden, tile, visits, visitors)
                 _credit(job, search, tile, visits, visitors, chunk * count)
 
 
@@ -300,7 +281,7 @@ def _fetch_rows(job: _Job, search: Search, tile: int) -> None:
 @inlined
 def _measure(job: _Job, tiles: tuple[int, int], visits: Visits, count: int, by_products: bool) -> bool:
     """Measure the first of two tiles, and return whether products are still worth trying in its bucket."""
-    batch, tile, which = job.batch, tiles[0], visits.points
+    batch, which = job.batch, visits.points
     if by_products and count >= FEWEST_VISITORS:
         by_products = measure_by_products(
             job.coordinates, tiles, batch.points, job.packed, which, count, visits.squared, visits.workspace
@@ -309,12 +290,25 @@ def _measure(job: _Job, tiles: tuple[int, int], visits: Visits, count: int, by_p
         measure(job.coordinates, tiles, batch.points, which, count, visits.squared, visits.axes)
     else:
         measure(job.coordinates, tiles, batch.points, which, count, visits.squared, None)
-    if lanes_less(0.0, infinite_where_between(job.members, tile, job.hidden[0], job.hidden[1], splat(0.0))):
+    return by_products
+
+
+@inlined
+def _all_hidden(hidden: np.ndarray) -> tuple[int, int]:
+    """Return a range that holds every row that any point must not meet."""
+    low, high = hidden[0, 0], hidden[0, 1]
+    for point in range(len(hidden)):
+        low, high = min(low, hidden[point, 0]), max(high, hidden[point, 1])
+    return low, high
+
+
+@inlined
+def _hide(job: _Job, hidden: tuple[int, int], tile: int, visits: Visits, count: int) -> None:
+    if lanes_less(0.0, infinite_where_between(job.members, tile, hidden[0], hidden[1], splat(0.0))):
         for visit in range(count):
-            low, high = batch.hidden[which[visit], 0], batch.hidden[which[visit], 1]
+            low, high = job.batch.hidden[visits.points[visit], 0], job.batch.hidden[visits.points[visit], 1]
             squared = infinite_where_between(job.members, tile, low, high, load(visits.squared, visit))
             store(visits.squared, visit, squared)
-    return by_products
 
 
 @inlined
@@ -323,8 +317,6 @@ def _credit(job: _Job, search: Search, tile: int, visits: Visits, count: int, fi
     if len(search.rows):
         offer_visits(search, members, visits.points, visits.squared, count)
     logs = _logs_of(batch, members, visits.spare)
-    if len(job.accumulated[0].by_leaf) or len(job.accumulated[1].by_leaf):
-        mark_leaves(visits, members, batch.leaf_of)
     for number in range(2):
         target, gains = job.targets[number], job.accumulated[number]
         sums, wanted = target.sums, target.wanted
@@ -336,6 +328,9 @@ def _credit(job: _Job, search: Search, tile: int, visits: Visits, count: int, fi
             has_terms = credit_points(
                 gains, sums.profile, first_accumulator, tile, logs, visits, weights, count
             )
+            if len(gains.by_leaf):
+                bounds, terms = visits.leaf_bounds, visits.running
+                credit_leaves(gains.by_leaf, first_accumulator, bounds, members, visits.points, terms, count)
             has_terms &= not len(batch.sources) and not len(batch.row_logs)  # both ends then gain the same
         if len(wanted) and len(batch.revision.leaves):
             revise_members(sums, wanted, members, visits, count, batch.own_logs, batch.revision)

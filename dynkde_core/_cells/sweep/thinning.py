@@ -14,24 +14,24 @@ import numpy as np
 
 from dynkde_core._base.kernels import log2_kernel
 from dynkde_core._base.sums import MASS, SHIFT, Sums
-from dynkde_core._cells.store.tiles import EMPTY
+from dynkde_core._cells.sweep.credit_members import is_wanted
 from dynkde_core._cells.sweep.visits import Visits
 from dynkde_core._native.jit import inlined
 from dynkde_core._native.lanes import (
     WIDTH,
     Lanes,
-    first_lane,
     greatest,
     lanes_less,
+    leading_zeros,
     load,
     load_one,
     log2,
     maximum,
     store,
 )
-from dynkde_core._native.random import scramble
+from dynkde_core._native.random import step
 
-_RAREST = 40  # halvings of the chance, at most
+_RAREST = np.uint64(1 << 23)  # a chance is halved at most 40 times
 _LOWEST = -1e37  # stands for the level of a sum of 0
 _MASSES, _SHIFTS = 0, 1  # rows of ``Visits.spare``
 
@@ -60,7 +60,7 @@ NO_THINNING = Thinning(np.empty(0, np.float32), 0)
 def _levels_of(sums: Sums, wanted: np.ndarray, members: np.ndarray, spare: np.ndarray) -> Lanes:
     for lane in range(WIDTH):
         row = members[lane]
-        asks = len(wanted) > 0 and row != EMPTY and wanted[row]
+        asks = len(wanted) > 0 and is_wanted(wanted, row)
         spare[_MASSES, lane] = sums.totals[row, MASS] if asks else 1.0
         spare[_SHIFTS, lane] = sums.totals[row, SHIFT] if asks else -_LOWEST
     return maximum(log2(maximum(load(spare, _MASSES), 1e-30)) + load(spare, _SHIFTS), _LOWEST)
@@ -92,10 +92,14 @@ def thin(
             shares = maximum(shares, load_one(own_logs, point) - stored)
         shares = shares + log2_kernel(sums.profile, squared)
         lead = (np.float32(visits.weights[point]).view(np.int32) >> 23) - 127 + thinning.sure
-        luck = first_lane(np.int64(scramble(bits, point)) | 1 << _RAREST)  # at least k, with chance 2**-k
-        if lanes_less(np.float32(-luck - 1 - lead), shares):
-            halvings = min(int(max(-greatest(shares) - np.float32(lead), 0.0)), luck)
-            visits.points[kept], visits.raised[point] = point, visits.weights[point] * (1 << halvings)
-            store(visits.squared, kept, squared)
-            kept += 1
+        bits = step(bits)
+        luck, shares = leading_zeros(bits | _RAREST), shares + np.float32(lead)  # k or more, by chance 2**-k
+        # Every visit is written down, as a branch on chance would often be mispredicted.
+        visits.points[np.uint64(kept)] = point
+        store(visits.squared, kept, squared)
+        store(visits.running, kept, shares)
+        kept += lanes_less(np.float32(-luck - 1), shares) != 0
+    for visit in range(kept):
+        point, halvings = visits.points[visit], int(max(-greatest(load(visits.running, visit)), 0.0))
+        visits.raised[point] = visits.weights[point] * (1 << halvings)
     return kept

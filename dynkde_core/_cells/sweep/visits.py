@@ -18,8 +18,9 @@ from dynkde_core._cells.store.distances import SLACK
 from dynkde_core._cells.store.products import Packed, Workspace
 from dynkde_core._cells.store.sparse import Axes
 from dynkde_core._cells.store.tiles import ANYWHERE
+from dynkde_core._cells.sweep.schedule import Schedule
 from dynkde_core._native.arrays import aligned
-from dynkde_core._native.jit import compiled, inlined
+from dynkde_core._native.jit import inlined
 from dynkde_core._native.lanes import (
     WIDTH,
     fill,
@@ -29,43 +30,12 @@ from dynkde_core._native.lanes import (
     lanes_less,
     load,
     maximum,
-    multiply_add,
     prefetch,
     splat,
     store,
     where_less,
 )
 from dynkde_core._native.random import uniform
-
-
-class Schedule(NamedTuple):
-    """The buckets that one sweep visits, split into chunks: chunk c has ``stops[c::chunks]``.
-
-    Chunks do not depend on the number of threads, and each is summed apart, so neither do results.
-
-    Attributes:
-        rates: (buckets, blocks, WIDTH) float32 chance that each point meets a given tile of the bucket.
-        starts: (buckets,) where the bucket's tiles start in the directory.
-        lengths: (buckets,) how many tiles it has.
-        stops: Indices into the three.
-        group_size: How many visitors should share a tile. Their errors then go together.
-        cursors: (buckets,) as in ``Tiles``; the sweep moves them on.
-    """
-
-    rates: np.ndarray
-    starts: np.ndarray
-    lengths: np.ndarray
-    stops: np.ndarray
-    chunks: int
-    group_size: int
-    cursors: np.ndarray
-
-    def most_visits(self) -> np.ndarray:
-        """Return a (chunks, blocks * WIDTH) bound on each point's visits in each chunk."""
-        expected = np.zeros((self.chunks, self.rates.shape[1] * WIDTH), np.float32)
-        _expect(self, expected)
-        # Systematic sampling rounds the expected count up or down; the rest allows for float error.
-        return (expected * 1.01).astype(np.int64) + 2
 
 
 class Visits(NamedTuple):
@@ -80,7 +50,7 @@ class Visits(NamedTuple):
         squared: (visitors, WIDTH) their squared distances to that tile.
         running: (visitors, WIDTH) running totals.
         spare: (2, WIDTH) room for two vectors.
-        leaves: (WIDTH, WIDTH) for each of the tile's members, 1 in the lane of its leaf.
+        leaf_bounds: (WIDTH + 1,) int32 rows at which the leaves start.
     """
 
     ahead: np.ndarray
@@ -91,14 +61,14 @@ class Visits(NamedTuple):
     squared: np.ndarray
     running: np.ndarray
     spare: np.ndarray
-    leaves: np.ndarray
+    leaf_bounds: np.ndarray
     axes: Axes
     workspace: Workspace
 
     @classmethod
     def room_for(cls, schedule: Schedule, sparse_axes: int, packed: Packed) -> Visits:
         count = schedule.rates.shape[1] * WIDTH
-        floats = aligned((2 * (count + SLACK) + WIDTH + 2, WIDTH))
+        floats = aligned((2 * (count + SLACK) + 2, WIDTH))
         ahead, weights, raised = np.empty((3, count), np.float32)
         return cls(
             ahead,
@@ -107,26 +77,12 @@ class Visits(NamedTuple):
             np.empty(count * int(schedule.lengths.max()) + WIDTH, np.uint32),
             np.empty(count + SLACK, np.uint32),
             floats[: count + SLACK],
-            floats[count + SLACK : -WIDTH - 2],
-            floats[-WIDTH - 2 : -WIDTH],
-            floats[-WIDTH:],
+            floats[count + SLACK : -2],
+            floats[-2:],
+            np.empty(WIDTH + 1, np.int32),
             Axes.room_for(sparse_axes),
             Workspace.room_for(packed),
         )
-
-
-@compiled
-def _expect(schedule: Schedule, expected: np.ndarray) -> None:
-    blocks = schedule.rates.shape[1]
-    for place in range(len(schedule.stops)):
-        stop, first = schedule.stops[place], place % schedule.chunks * blocks
-        for block in range(blocks):
-            rates = load(schedule.rates, stop * blocks + block)
-            store(
-                expected,
-                first + block,
-                multiply_add(rates, schedule.lengths[stop], load(expected, first + block)),
-            )
 
 
 @inlined
@@ -139,10 +95,7 @@ def start_chunk(visits: Visits, chunk: int, salt: int) -> None:
 def queue_up(visits: Visits, schedule: Schedule, place: int, points: int) -> tuple[int, int]:
     """Fill in one stop's queue and weights. Return the queue's length, and how many tiles get visitors."""
     blocks, queued, most = schedule.rates.shape[1], 0, splat(0.0)
-    stop, next_stop = (
-        schedule.stops[place],
-        schedule.stops[min(place + schedule.chunks, len(schedule.stops) - 1)],
-    )
+    stop, next_stop = schedule.stops[place], schedule.stops[min(place + 1, len(schedule.stops) - 1)]
     for block in range(blocks):
         prefetch(schedule.rates, (next_stop * blocks + block) * WIDTH)
         rates = load(schedule.rates, stop * blocks + block)
