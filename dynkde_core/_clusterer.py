@@ -20,7 +20,7 @@ from dynkde_core._clustering.votes import commonest
 from dynkde_core._clustering.weightless import counted_weights, distinct_with_weight
 from dynkde_core._graph import SimilarityGraph
 from dynkde_core._model.model import Model
-from dynkde_core._native.arrays import places_in
+from dynkde_core._native.arrays import places_of_ids
 from dynkde_core._spectral.partition import SET_ASIDE
 
 CLUSTERINGS = ("auto", "paper")
@@ -124,7 +124,7 @@ class SpectralClusterer:
         if not isinstance(graph, SimilarityGraph):
             raise ValueError(f"graph must be a SimilarityGraph, not a {type(graph).__name__}")
         ids, self._graph = graph.ids, graph
-        places, rng = places_in(self._ids, ids), np.random.default_rng([self._seed, self._updates])
+        places, rng = places_of_ids(self._ids, ids), np.random.default_rng([self._seed, self._updates])
         earlier = np.append(self._labels, SET_ASIDE)[places]
         if not len(ids):
             labels, self._eigenvalues = earlier, np.empty(0)
@@ -170,7 +170,7 @@ class SpectralClusterer:
             return np.full(len(wanted), SET_ASIDE)
         vertices = self._graph._vertices
         live = vertices.ids
-        places = places_in(live, wanted)
+        places = places_of_ids(live, wanted)
         if (places < 0).any():
             raise ValueError(f"id {wanted[places < 0][0]} is not a live point of the graph")
         labels = self._labels_of(wanted)
@@ -213,7 +213,7 @@ class SpectralClusterer:
         return np.where(model.estimator.is_data, self._labels_of(model.ids), SET_ASIDE)
 
     def _labels_of(self, ids: np.ndarray) -> np.ndarray:
-        places = places_in(self._ids, ids)
+        places = places_of_ids(self._ids, ids)
         labels = np.full(ids.shape, SET_ASIDE)
         labels[places >= 0] = self._labels[places[places >= 0]]
         return labels

@@ -22,7 +22,7 @@ from dynkde_core._model.methods import new_estimator
 from dynkde_core._model.movement import Movement
 from dynkde_core._model.rescaling import rescaled
 from dynkde_core._model.settings import Settings
-from dynkde_core._native.arrays import extended, places_in
+from dynkde_core._native.arrays import extended, places_of_ids
 from dynkde_core._native.rows import Renumbering
 from dynkde_core.features._space import FeatureSpace, features_of
 
@@ -159,7 +159,7 @@ class Model:
         return checked_points(self.settings, self.dimension, values)
 
     def _rows_of(self, ids: ArrayLike, among: np.ndarray, kind: str) -> np.ndarray:
-        rows = places_in(self.ids, wanted := as_ids(ids))
+        rows = places_of_ids(self.ids, wanted := as_ids(ids))
         found = (rows >= 0) & among[rows] if len(among) else rows >= 0
         if not found.all():
             raise ValueError(f"id {wanted[~found][0]} is not a live {kind}: unknown, removed or expired")

@@ -10,7 +10,7 @@ from dynkde_core._base.estimator import GRAPH
 from dynkde_core._base.nearest import NO_LIST, SHORTEST
 from dynkde_core._base.sums import NO_NEIGHBOR, Sums
 from dynkde_core._model.model import Model
-from dynkde_core._native.arrays import offsets_of, places_in
+from dynkde_core._native.arrays import offsets_of, places_of_ids
 
 
 class Distinct(NamedTuple):
@@ -90,7 +90,7 @@ class Vertices:
 
     def drawn(self, vertices: np.ndarray) -> np.ndarray:
         """Return the neighbours that some vertices have drawn."""
-        return places_in(self._rows, self._model.draws(self._rows[vertices]))
+        return places_of_ids(self._rows, self._model.draws(self._rows[vertices]))
 
     def draw(self, vertices: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return neighbours that are drawn afresh from the vertices true in ``among``, and the log₂ sums."""
@@ -98,7 +98,7 @@ class Vertices:
         return self._ends(sums), sums.levels()
 
     def _ends(self, sums: Sums) -> np.ndarray:
-        return places_in(self._rows, sums.paths)
+        return places_of_ids(self._rows, sums.paths)
 
     def _by_row(self, chosen: np.ndarray) -> np.ndarray:
         by_row = np.zeros(len(self._estimator), bool)

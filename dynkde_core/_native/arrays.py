@@ -72,3 +72,10 @@ def places_in(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.full(values.shape, -1)
     places = np.minimum(np.searchsorted(ascending, values), len(ascending) - 1)
     return np.where(ascending[places] == values, places, -1)
+
+
+def places_of_ids(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Like ``places_in``, among distinct ids or rows. Unless some were removed, they need no search."""
+    if len(ids) and ids[-1] - ids[0] == len(ids) - 1:
+        return np.where((ids[0] <= wanted) & (wanted <= ids[-1]), wanted - np.int64(ids[0]), -1)
+    return places_in(ids, wanted)

@@ -14,7 +14,6 @@ _ALLOWED_DEVIATION = 0.3  # of epsilon, as a root mean square over the sums
 _WORST_COUNTED = 25.0  # times the allowed variance: a few wild sums must not slow down all the others
 _TRUSTED = 256  # sums whose variances are enough to set the effort
 _LEAST_EFFORT, _CAUTION = 0.6, 1.5  # below 1, it is so many times what the variance would allow
-_HOME_SHARE = 1 / 3  # cells grow as the root of the data, so to search a whole one would not scale
 _MOST_EFFORT = 100.0  # a bound, so that an effort that ran away can come down again soon
 
 
@@ -24,15 +23,13 @@ class Budget(NamedTuple):
     Attributes:
         bulk: Samples.
         guard: No term should add more than 1/guard of a sum.
-        guard_limit: Samples that the guard may add to the bulk.
-        home_limit: Samples that it may add beyond those, from a point's own cell.
+        guard_limit: Samples that the guard may add to the bulk, from beyond a point's own cell.
         variance: The relative variance that sums may have on average; infinite if none is promised.
     """
 
     bulk: float
     guard: float
     guard_limit: float
-    home_limit: float
     variance: float
 
     @classmethod
@@ -41,11 +38,11 @@ class Budget(NamedTuple):
         aim = min(epsilon, epsilon * (_USUAL_EPSILON / epsilon) ** 0.25)  # fewer samples have heavier tails
         bulk, guard = _BULK / aim**2, _GUARD / aim**2
         if limit_guard:
-            return cls(bulk, guard, bulk, _HOME_SHARE * bulk, np.inf)
-        return cls(bulk, guard, np.inf, np.inf, (_ALLOWED_DEVIATION * aim) ** 2)
+            return cls(bulk, guard, bulk, np.inf)
+        return cls(bulk, guard, np.inf, (_ALLOWED_DEVIATION * aim) ** 2)
 
     def scaled(self, factor: float) -> Budget:
-        return Budget(*(samples * factor for samples in self[:-1]), self.variance)  # type: ignore[call-arg]
+        return Budget(self.bulk * factor, self.guard * factor, self.guard_limit * factor, self.variance)
 
     def needed_effort(self, effort: float, variances: np.ndarray) -> float:
         """Return the factor by which to raise rates, given the relative variances seen at ``effort``."""

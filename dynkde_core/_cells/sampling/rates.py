@@ -45,7 +45,7 @@ from dynkde_core._native.threads import in_parallel, split_evenly
 
 _PILOT_SHARE = 0.05  # of the bulk: rates need a sum only to within a factor of two or so
 _SMALLEST_PILOT = 120.0  # samples; a point whose pilot misses every tile has to evaluate every pair
-_PILOT_HOME_SHARE = 0.5  # of the budget's limit in a point's own cell
+_PILOT_HOME_SHARE = 1 / 6  # of a guard's limit, from a point's own cell
 
 # The bulk. Sampling in proportion to the kernel would be ideal if a bucket's terms were all alike.
 _FLATTENING = 0.85  # it follows this power of the kernel, as a bucket's distance is known only roughly
@@ -61,6 +61,9 @@ _TYPICAL_MARGIN = 2.5  # doublings for a typical sum, beyond what a bucket's low
 _HOME_MARGIN = 2.0  # doublings in a point's own cell
 _COMMON_COPIES = 0.02  # share of the points with a near copy that can spoil the 99th percentile
 _COPY_MARGIN = 1.0  # doublings wherever a near copy could be, once copies are that common
+# A limited guard may take its limit again from a point's own cell. Cells grow as the root of the data, and a
+# batch would read nearly all their tiles. So that share falls once those are far beyond the cache.
+_CACHED_ROWS, _LEAST_HOME_SHARE = 200_000, 1 / 3
 
 # From float32, not from tuning.
 _NEGLIGIBLE = 45.0  # halvings below the lowest sum: two million such terms stay below its 24 bits
@@ -146,7 +149,7 @@ class BucketView(NamedTuple):
         """Return rates for a rough first look at the points' sums under one or two kernels."""
         rates, samples = self.matrix(), max(_PILOT_SHARE * budgets[0].bulk, _SMALLEST_PILOT)
         asks = [
-            (own.lowest, one.guard, _PILOT_HOME_SHARE * one.home_limit)
+            (own.lowest, one.guard, _PILOT_HOME_SHARE * one.guard_limit)
             for one, own in zip(budgets, needs, strict=True)
         ]
         arrays = (self, shares[0], shares[-1], samples, (asks[0], asks[-1]), rates)
@@ -302,6 +305,7 @@ def _raise_rates(
 ) -> None:
     blocks, budget, needs, shares = rates.shape[1], request.budget, request.needs, request.shares
     is_limited = budget.guard_limit < np.inf
+    home_limit = budget.guard_limit * min(max(_CACHED_ROWS / view.sizes.sum(), _LEAST_HOME_SHARE), 1.0)
     unasked = 0.0 if request.for_points else np.inf
     for place, bucket in enumerate(view.buckets):
         sources, lowest_stored, typical_stored = (
@@ -313,7 +317,7 @@ def _raise_rates(
         cosine = 1.0 if bucket % RINGS == RINGS - 1 else view.cosines[bucket // RINGS]
         good, best = _ring(view, bucket, cosine * _GOOD_COSINE), _ring(view, bucket, cosine * _BEST_COSINE)
         any_way, effort = _ring(view, bucket, 1.0), request.efforts[bucket]
-        most_at_home = _share_of_cell(view, bucket, budget.home_limit)
+        most_at_home = _share_of_cell(view, bucket, home_limit)
         for block in range(start, stop):
             here, level = place * blocks + block, load(request.levels, block)
             lowest = minimum(lowest_stored, level + (unasked if sources else np.inf))

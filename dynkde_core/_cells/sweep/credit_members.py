@@ -125,8 +125,9 @@ def credit_members(
         row, moving = members[lane], moving & moving - 1
         while turn < sums.paths.shape[1]:
             path = moving_path(sums, row, turn, salt)
-            if sums.paths[row, path] != SPENT:
-                visit = pick(visits.running, 0, count, lane, uniform(salt, row, DRAWS_PER_PATH * path + 1))
-                sums.paths[row, path] = new_data.first_row + visits.points[visit]
+            visit = pick(visits.running, count, lane, uniform(salt, row, DRAWS_PER_PATH * path + 1))
+            # Not a branch, which would wait for the path to arrive from memory.
+            old, end = sums.paths[row, path], new_data.first_row + visits.points[visit]
+            sums.paths[row, path] = old + (old != SPENT) * (end - old)
             turn = next_turn(sums, row, turn, salt)
         set_limit(sums, row, salt)

@@ -10,17 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dynkde_core._base.kernels import Profile, log2_kernel
-from dynkde_core._base.sums import HEADROOM, LOWEST_SHIFT, MASS, REDRAW_AT, Sums, make_room, shift_for
+from dynkde_core._base.sums import HEADROOM, LOWEST_SHIFT, shift_for
 from dynkde_core._cells.store.distances import Four
-from dynkde_core._cells.sweep.paths import DRAWS_PER_PATH, moving_path, next_turn, pick, set_limit
 from dynkde_core._cells.sweep.visits import Visits
 from dynkde_core._native.arrays import aligned, offsets_of
-from dynkde_core._native.jit import compiled, inlined, outlined
+from dynkde_core._native.jit import inlined, outlined
 from dynkde_core._native.lanes import (
     WIDTH,
     Lanes,
     exp2,
-    first_lane,
     greatest,
     lanes_less,
     load,
@@ -30,11 +28,7 @@ from dynkde_core._native.lanes import (
     prefetch,
     splat,
     store,
-    total,
 )
-from dynkde_core._native.random import uniform
-
-_BELOW_ONE = np.float32(1 - 2.0**-22)
 
 
 class Accumulators(NamedTuple):
@@ -193,78 +187,3 @@ def credit_points(
                 store(gains.running, place, running)
                 gains.tiles[place], gains.stops[accumulator] = tile, place + 1
     return are_plain
-
-
-@inlined
-def _add_along(amounts: np.ndarray, source: int, target: int) -> np.float32:
-    """Fill one run with the running totals of another's lanes, and return the last."""
-    running = np.float32(0)
-    for lane in range(WIDTH):
-        running += amounts[source, lane]
-        amounts[target, lane] = running
-    return running
-
-
-@inlined
-def _fetch_record(gains: Accumulators, accumulator: int) -> None:
-    if len(gains.starts):
-        prefetch(gains.tiles, gains.starts[accumulator])
-        for place in range(gains.starts[accumulator], gains.stops[accumulator]):
-            prefetch(gains.running, place * WIDTH)
-
-
-@compiled
-def collect(
-    sums: Sums,
-    rows: tuple[int, int],
-    gains: Accumulators,
-    members: np.ndarray,
-    salt: int,
-    variances: np.ndarray,
-    scratch: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Move some points' gains into their sums and relative variances, and redraw their paths.
-
-    ``rows`` is the batch's first row and its size. ``scratch`` is (chunks + 1, WIDTH) float32.
-    """
-    first_row, points = rows
-    chunks = len(scratch) - 1
-    for point in range(start, stop):
-        row, top = first_row + point, LOWEST_SHIFT
-        for chunk in range(chunks):
-            top = max(top, gains.shifts[chunk * points + point])
-            _fetch_record(gains, chunk * points + min(point + 1, stop - 1))
-        shift, gained, by_leaf = make_room(sums, row, top), splat(0.0), splat(0.0)
-        squares = splat(0.0)
-        for chunk in range(chunks):
-            accumulator = chunk * points + point
-            factor = exp2(load_one(gains.shifts, accumulator) - shift)
-            if len(gains.by_leaf):
-                by_leaf = multiply_add(load(gains.by_leaf, accumulator), factor, by_leaf)
-            if len(gains.squares):
-                squares = multiply_add(load(gains.squares, accumulator) * factor, factor, squares)
-            if len(gains.by_lane):
-                gained = multiply_add(load(gains.by_lane, accumulator), factor, gained)
-            else:
-                gained = by_leaf
-            store(scratch, chunk, gained)
-        variance = variances[point] * sums.totals[row, MASS] ** 2 + total(squares)
-        sums.totals[row, MASS] += total(gained)
-        variances[point] = variance / max(sums.totals[row, MASS] ** 2, 1e-300)
-        if len(gains.by_leaf):
-            store(sums.leaves, row, load(sums.leaves, row) + by_leaf)
-        if len(gains.starts) and total(gained) > 0 and sums.totals[row, MASS] > sums.totals[row, REDRAW_AT]:
-            turn, whole = 0, _add_along(scratch, chunks - 1, chunks)
-            while turn < sums.paths.shape[1]:
-                path = moving_path(sums, row, turn, salt)
-                draw = DRAWS_PER_PATH * path
-                mark = min(np.float32(uniform(salt, row, draw + 1)), _BELOW_ONE) * whole
-                lane = first_lane(lanes_less(mark, load(scratch, chunks)) | 1 << WIDTH - 1)
-                accumulator = pick(scratch, 0, chunks, lane, uniform(salt, row, draw + 2)) * points + point
-                first, last = gains.starts[accumulator], gains.stops[accumulator]
-                place = pick(gains.running, first, last - first, lane, uniform(salt, row, draw + 3))
-                sums.paths[row, path] = members[gains.tiles[place], lane]
-                turn = next_turn(sums, row, turn, salt)
-            set_limit(sums, row, salt)

@@ -29,7 +29,10 @@ def next_turn(sums: Sums, row: int, turn: int, salt: int) -> int:
     staying = sums.totals[row, REDRAW_AT] / sums.totals[row, MASS]
     if staying < 1e-12:
         return turn + 1
-    skipped = math.log(uniform(salt, row, DRAWS_PER_PATH * turn)) / min(math.log(staying), -1e-18)
+    chance, rest = uniform(salt, row, DRAWS_PER_PATH * turn), sums.paths.shape[1] - turn - 1
+    if chance <= 1 - rest * (1 - staying):  # which is at most staying**rest, and spares the logarithms
+        return turn + 1 + rest
+    skipped = math.log(chance) / min(math.log(staying), -1e-18)
     return turn + 1 + int(min(skipped, sums.paths.shape[1]))
 
 
@@ -41,9 +44,9 @@ def set_limit(sums: Sums, row: int, salt: int) -> None:
 
 
 @inlined
-def pick(running: np.ndarray, first: int, count: int, lane: int, fraction: float) -> int:
-    """Return the first of some rows of ``running`` at which a lane passes a fraction of its last value."""
-    target = fraction * running[first + count - 1, lane]
+def pick(running: np.ndarray, count: int, lane: int, fraction: float) -> int:
+    """Return the first of ``count`` rows at which a lane passes a fraction of its last value."""
+    first, target = 0, fraction * running[count - 1, lane]
     while count > 1:
         half = count // 2
         first += half * (running[first + half - 1, lane] <= target)

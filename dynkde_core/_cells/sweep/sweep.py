@@ -13,11 +13,11 @@ from dynkde_core._cells.store.distances import measure
 from dynkde_core._cells.store.products import NOT_PACKED, Packed, measure_by_products
 from dynkde_core._cells.store.sparse import FEWEST_VISITORS, look_sparse
 from dynkde_core._cells.store.tiles import Tiles
+from dynkde_core._cells.sweep.collect import collect
 from dynkde_core._cells.sweep.credit_members import NewData, credit_members
 from dynkde_core._cells.sweep.credit_points import (
     Accumulators,
     clear_accumulators,
-    collect,
     credit_leaves,
     credit_points,
     find_leaf_bounds,
@@ -178,7 +178,7 @@ def sweep(
         _run(job, search, sparse_axes)
         for target, gains, spread in zip(targets, accumulated, variances, strict=True):
             if target.for_points:
-                _collect(target.sums, batch, gains, tiles.members, random.salt(), spread)
+                collect(target.sums, batch.first_row, gains, tiles.members, random.salt(), spread)
     if sample.carries_on:
         tiles.cursors[sample.buckets] = schedule.cursors
     return Outcome(new_data.moved[: new_data.count_moved[0]], variances)
@@ -215,19 +215,6 @@ def _run(job: _Job, search: Search, sparse_axes: int) -> None:
     ]
     in_parallel(lambda number, *_: _work(job, *rooms[number]), threads)
     search.take_in([own for _, own in rooms])
-
-
-def _collect(
-    sums: Sums, batch: Batch, gains: Accumulators, members: np.ndarray, salt: int, variances: np.ndarray
-) -> None:
-    count = len(batch.points)
-    chunks, rows = len(gains.shifts) // count, (batch.first_row, count)
-
-    def task(_: int, start: int, stop: int) -> None:
-        scratch = np.empty((chunks + 1, WIDTH), np.float32)
-        collect(sums, rows, gains, members, salt, variances, scratch, start, stop)
-
-    in_parallel(task, split_evenly(count, 4 * chunks + 60 * sums.paths.shape[1]))
 
 
 @compiled
