@@ -9,6 +9,7 @@ import numpy as np
 from dynkde_core._model.bandwidth import SAMPLE_SIZE, Distances, distinct_sample, spacing_of
 from dynkde_core._model.settings import GraphSettings, Settings
 from dynkde_core._native.order import lower_median
+from dynkde_core._native.threads import in_parallel, split_evenly
 from dynkde_core.features._space import FeatureSpace, fit_space, measures_alike
 
 COARSE = 2.0**17  # this many bandwidths from the origin, float32 steps are 1/64 of one
@@ -116,6 +117,11 @@ class Frame:
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """Return transformed points in stored coordinates."""
         stored = np.empty(points.shape, np.float32)
+        bounds = split_evenly(len(points), points.shape[1])
+        in_parallel(lambda _, start, stop: self._scale(points[start:stop], stored[start:stop]), bounds)
+        return stored
+
+    def _scale(self, points: np.ndarray, stored: np.ndarray) -> None:
         with np.errstate(over="ignore"):
             shifted = np.subtract(points, self.origin, dtype=np.float64)
             np.divide(shifted, self.unit, out=stored)
@@ -123,4 +129,3 @@ class Frame:
                 far = np.abs(stored) > _FARTHEST
                 ratio = np.minimum(np.abs(shifted[far]) / self.unit, 1e308) / _FARTHEST
                 stored[far] = np.copysign(_FARTHEST * (1 + np.log(ratio)), shifted[far])
-        return stored

@@ -275,7 +275,9 @@ class Model:
                 self.frame.origin = self.frame.origin + middle.astype(np.float64) * self.frame.unit
 
     def _warn_if_coarse(self, stored: np.ndarray) -> None:
-        if not self._has_warned and self.frame.is_settled and (extent := np.abs(stored).max()) > COARSE:
+        if self._has_warned or not self.frame.is_settled:
+            return
+        if (extent := max(stored.max(), -stored.min())) > COARSE:
             self._has_warned = True
             _LOG.warning(
                 "A point lies %.3g bandwidths from the middle of the data. Points are stored as float32, "

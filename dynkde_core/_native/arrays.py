@@ -11,7 +11,7 @@ from dynkde_core._native.threads import in_parallel, split_evenly
 _CACHE_LINE = 64
 _SMALL = 8192  # bytes, which cost less to copy each time than to make room for
 _GENEROUS = 2**29
-_WORTH_SHARING = 2**20  # bytes to fill
+_LARGE = 2**20
 
 
 class _Room(np.ndarray):
@@ -43,14 +43,15 @@ def extended(array: np.ndarray, count: int, fill: object) -> np.ndarray:
         longer = np.empty(shape, array.dtype)
         longer[: len(array)] = array
     else:
-        spare = max(array.nbytes // 2, min(2 * array.nbytes, _GENEROUS))  # costs nothing until it is written
+        # It costs nothing until it is written, and a copy of a large array waits for new pages.
+        spare = max(array.nbytes // 2, min((7 if array.nbytes > _LARGE else 2) * array.nbytes, _GENEROUS))
         room = _room(max(size, array.nbytes + spare))
         longer = np.ndarray(shape, array.dtype, room, room.start)
         # New pages are slow to touch, so every core takes some.
         bounds = split_evenly(len(array), array[:1].nbytes / 4)
         in_parallel(lambda _, start, stop: np.copyto(longer[start:stop], array[start:stop]), bounds)
     added = longer[len(array) :]
-    if added.nbytes > _WORTH_SHARING and np.ndim(fill) == 0:
+    if added.nbytes > _LARGE and np.ndim(fill) == 0:
         in_parallel(
             lambda _, start, stop: added[start:stop].fill(fill), split_evenly(count, added[0].nbytes / 2)
         )

@@ -322,10 +322,10 @@ def _notices(size: int) -> int:
 @compiled
 def _transpose(points: np.ndarray, transposed: np.ndarray) -> None:
     for block in range(len(transposed)):
-        for lane in range(WIDTH):
-            point = points[min(block * WIDTH + lane, len(points) - 1)]
-            for axis in range(len(point)):
-                transposed[block, axis, lane] = point[axis]
+        for axis in range(points.shape[1]):
+            for lane in range(WIDTH):
+                point = np.uint64(min(block * WIDTH + lane, len(points) - 1))
+                transposed[block, axis, lane] = points[point, axis]
 
 
 @compiled

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynkde_core._native.arrays import extended, offsets_of
-from dynkde_core._native.jit import compiled
+from dynkde_core._native.jit import compiled, inlined
 from dynkde_core._native.lanes import WIDTH, splat, store
 from dynkde_core._native.random import uniform
 from dynkde_core._native.threads import in_parallel, split_by_work, split_evenly
@@ -170,20 +170,55 @@ def _shuffle_in(
     order: np.ndarray,
 ) -> None:
     """Give each point in ``order`` a random place, whose holder moves to the bucket's end."""
-    for i in order:
-        bucket = buckets[i]
-        end = sizes[bucket]
-        place = int(uniform(salt, rows[i], 0) * (end + 1))
-        end_tile, end_lane = directory[starts[bucket] + end // WIDTH], end % WIDTH
-        tile, lane = directory[starts[bucket] + place // WIDTH], place % WIDTH
+    first = 0
+    while first < len(order):
+        bucket, stop = buckets[order[first]], first + 1
+        while stop < len(order) and buckets[order[stop]] == bucket:
+            stop += 1
+        tiles, own, size = directory[starts[bucket] :], order[first:stop], sizes[bucket]
+        first, sizes[bucket] = stop, size + len(own)
+        if not size:
+            _fill_bucket(coordinates, members, slots, tiles, points, rows, salt, own)
+            continue
+        for end, i in enumerate(own, size):
+            place = int(uniform(salt, rows[i], 0) * (end + 1))
+            end_tile, end_lane, tile, lane = (
+                tiles[end // WIDTH],
+                end % WIDTH,
+                tiles[place // WIDTH],
+                place % WIDTH,
+            )
+            for axis in range(points.shape[1]):
+                coordinates[end_tile, axis, end_lane] = coordinates[tile, axis, lane]
+                coordinates[tile, axis, lane] = points[i, axis]
+            members[end_tile, end_lane] = members[tile, lane]
+            if place != end:
+                slots[members[tile, lane]] = end_tile * WIDTH + end_lane
+            members[tile, lane], slots[rows[i]] = rows[i], tile * WIDTH + lane
+
+
+@inlined
+def _fill_bucket(
+    coordinates: np.ndarray,
+    members: np.ndarray,
+    slots: np.ndarray,
+    tiles: np.ndarray,
+    points: np.ndarray,
+    rows: np.ndarray,
+    salt: int,
+    order: np.ndarray,
+) -> None:
+    """Do the same for an empty bucket. Its points are shuffled first, so that each is written once."""
+    for end in range(len(order)):
+        place = int(uniform(salt, rows[order[end]], 0) * (end + 1))
+        order[place], order[end] = order[end], order[place]
+    for first in range(0, len(order), WIDTH):
+        tile, own = tiles[first // WIDTH], order[first : first + WIDTH]
+        for lane, i in enumerate(own):
+            members[tile, lane], slots[rows[i]] = rows[i], tile * WIDTH + lane
         for axis in range(points.shape[1]):
-            coordinates[end_tile, axis, end_lane] = coordinates[tile, axis, lane]
-            coordinates[tile, axis, lane] = points[i, axis]
-        members[end_tile, end_lane] = members[tile, lane]
-        if place != end:
-            slots[members[tile, lane]] = end_tile * WIDTH + end_lane
-        members[tile, lane], slots[rows[i]] = rows[i], tile * WIDTH + lane
-        sizes[bucket] = end + 1
+            for lane, i in enumerate(own):
+                coordinates[tile, axis, lane] = points[np.uint64(i), axis]
 
 
 @compiled
