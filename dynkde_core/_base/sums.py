@@ -93,8 +93,9 @@ class Sums(NamedTuple):
 
     def levels(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the binary logarithm of each sum without its own term."""
+        totals = self.totals[rows] if isinstance(rows, slice) else self.totals.take(rows, axis=0)
         with np.errstate(divide="ignore"):
-            return np.log2(self.totals[rows, MASS]) + self.totals[rows, SHIFT]
+            return np.log2(totals[:, MASS]) + totals[:, SHIFT]
 
     def logs(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Like ``levels``, in natural logarithms."""

@@ -72,7 +72,7 @@ class CellsEstimator:
 
     @property
     def n_data(self) -> int:
-        return int(self.tree.sizes.sum())
+        return sum(self.tree.sizes.tolist())
 
     @property
     def leaf_masses(self) -> list[np.ndarray]:

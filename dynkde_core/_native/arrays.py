@@ -12,6 +12,7 @@ _CACHE_LINE = 64
 _SMALL = 8192  # bytes, which cost less to copy each time than to make room for
 _GENEROUS = 2**29
 _LARGE = 2**20
+_FEW = 256  # values, which are found by a search sooner than by several passes
 
 
 class _Room(np.ndarray):
@@ -51,7 +52,7 @@ def extended(array: np.ndarray, count: int, fill: object) -> np.ndarray:
         bounds = split_evenly(len(array), array[:1].nbytes / 4)
         in_parallel(lambda _, start, stop: np.copyto(longer[start:stop], array[start:stop]), bounds)
     added = longer[len(array) :]
-    if added.nbytes > _LARGE and np.ndim(fill) == 0:
+    if added.nbytes > _LARGE and np.isscalar(fill):
         in_parallel(
             lambda _, start, stop: added[start:stop].fill(fill), split_evenly(count, added[0].nbytes / 2)
         )
@@ -77,6 +78,6 @@ def places_in(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def places_of_ids(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Like ``places_in``, among distinct ids or rows. Unless some were removed, they need no search."""
-    if len(ids) and ids[-1] - ids[0] == len(ids) - 1:
+    if wanted.size > _FEW and len(ids) and ids[-1] - ids[0] == len(ids) - 1:
         return np.where((ids[0] <= wanted) & (wanted <= ids[-1]), wanted - np.int64(ids[0]), -1)
     return places_in(ids, wanted)

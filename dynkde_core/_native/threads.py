@@ -22,26 +22,29 @@ _NANOSECONDS_PER_TASK = 200_000  # less work than this is not worth waking a thr
 
 
 class _Call(Generic[T]):
-    """Made once, by whichever thread claims it. A ``Future`` would cost a small batch a tenth of its time."""
+    """Made once, by whichever thread comes first. A ``Future`` would cost a small batch much more."""
 
     result: T
 
     def __init__(self, task: Callable[[], T]) -> None:
-        self.task, self.error = task, list[BaseException]()
-        self.claimed, self.unfinished = threading.Lock(), threading.Lock()
-        self.unfinished.acquire()
+        self.error = list[BaseException]()
+        self._task, self._is_open = task, True
+        self._lock = threading.RLock()  # so that a caller that is interrupted cannot wait for itself
 
     def make(self) -> None:
-        if self.claimed.acquire(blocking=False):
+        if self._lock.acquire(blocking=False):
             try:
-                self.result = self.task()
+                if self._is_open:
+                    self._is_open = False
+                    self.result = self._task()
             except BaseException as error:
                 self.error.append(error)
-            self.unfinished.release()
+            finally:
+                self._lock.release()
 
     def cancel_or_await(self) -> None:
-        if not self.claimed.acquire(blocking=False):
-            self.unfinished.acquire()
+        with self._lock:
+            self._is_open = False
 
 
 def _serve(calls: queue.SimpleQueue[_Call[Any]]) -> None:
@@ -95,8 +98,6 @@ def in_parallel(task: Callable[[int, int, int], T], bounds: list[int]) -> list[T
             _pool().put(call)
         for call in (calls[0], *reversed(calls[1:])):
             call.make()
-            if call.error:
-                break
     finally:
         for call in calls:
             call.cancel_or_await()

@@ -24,6 +24,18 @@ def test_remoteness_is_the_mean_distance_to_the_nearest_few(metric, count, sampl
     np.testing.assert_allclose(remoteness(points, sample, own, 2, metric == "euclidean"), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
+def test_remoteness_holds_for_any_shape_and_with_ties(metric):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        count, sampled, width = rng.integers(1, 70), rng.integers(3, 40), rng.integers(1, 20)
+        points, sample = (rng.integers(0, 4, (rows, width)).astype(np.float32) for rows in (count, sampled))
+        own, nearest = rng.integers(-1, sampled, count), int(rng.integers(1, sampled))
+        distances = np.where(own[:, None] == np.arange(sampled), np.inf, cdist(points, sample, metric))
+        found = remoteness(points, sample, own, nearest, metric == "euclidean")
+        np.testing.assert_allclose(found, np.sort(distances)[:, :nearest].mean(axis=1), rtol=1e-6)
+
+
 @every_method
 @pytest.mark.parametrize("dimension", [2, 20])
 def test_lone_outliers_and_a_tight_clump_both_rank_first(method, dimension):

@@ -145,15 +145,16 @@ class KeyModel:
     def estimates(self, core_ids: np.ndarray) -> dict[str, Any]:
         """Return the columns that describe some points or queries; a cluster is −1 where there is none."""
         kde, live = self.kde, self.core_ids
-        rows = self.rows if np.array_equal(core_ids, live) else self.rows.take(live.searchsorted(core_ids))
+        ids = None if np.array_equal(core_ids, live) else core_ids  # None saves looking for each
+        rows = self.rows if ids is None else self.rows.take(live.searchsorted(ids))
         return {
             **{name: rows[name] for name in ("id", "is_query", "map_x", "map_y")},
             "cluster": rows["cluster"].to_numpy(),
-            "kernel_sum": kde.kernel_sums(core_ids),
-            "log_density": kde.log_densities(core_ids),
-            "log_density_loo": kde.log_densities(core_ids, leave_one_out=True),
-            "density_percentile": kde.density_percentiles(core_ids) if kde.n_points else None,
-            "anomaly_score": kde.anomaly_scores(core_ids),
+            "kernel_sum": kde.kernel_sums(ids),
+            "log_density": kde.log_densities(ids),
+            "log_density_loo": kde.log_densities(ids, leave_one_out=True),
+            "density_percentile": kde.density_percentiles(ids) if kde.n_points else None,
+            "anomaly_score": kde.anomaly_scores(ids),
             "bandwidth": kde.bandwidth,
             "kept": self.kept.take(core_ids),
         }

@@ -24,7 +24,7 @@ REHEARSED = 128  # queries that stand for the others when their effort is found
 _MARGIN = 2.0
 _MOST_ATTEMPTS = 3
 _DOUBTFUL = 2.0  # times the variance that is aimed at
-_REDRAW_SHARE = 0.5  # of the budget: a path needs fewer samples than a sum
+_REDRAW_SHARE = 1 / 3  # of the budget: a path needs fewer samples than a sum
 
 
 def _part_of(batch: Batch, chosen: np.ndarray) -> Batch:

@@ -140,7 +140,7 @@ class Sampler(NamedTuple):
         needs: Needs,
         holds_queries: np.ndarray,
     ) -> RateRequest:
-        efforts = np.float32([channel.efforts[AT_DATA], max(channel.efforts)]).take(holds_queries)
+        efforts = np.array([channel.efforts[AT_DATA], max(channel.efforts)], np.float32).take(holds_queries)
         profile, own_logs = channel.sums.profile, self.batch.own_logs
         return RateRequest(profile, channel.budget, shares, levels, for_points, needs, efforts, own_logs)
 

@@ -5,8 +5,9 @@ import oracle
 import pytest
 from models import reloaded
 
-from dynkde_core import DynamicKDE
+from dynkde_core import DynamicKDE, SimilarityGraph
 from dynkde_core._cells import estimator
+from dynkde_core._cells.store.cells import RINGS
 from dynkde_core._cells.store.copies import fingerprints, look_up
 from dynkde_core._cells.sweep.sweep import sweep
 
@@ -117,3 +118,22 @@ def test_copies_are_looked_up_after_the_origin_has_moved_and_count_in_the_size()
     assert look_up(cells_estimator.cells.copies, prints).min() >= 0
     cells_estimator.cells.copies = table[:0]
     assert size - kde.nbytes == table.nbytes >= 12 * 3000
+
+
+@pytest.mark.slow
+def test_a_new_point_samples_a_large_cell_unless_that_holds_its_copy(monkeypatch):
+    points = np.random.default_rng(0).normal(size=(40_100, 40))
+    graph, at_home = SimilarityGraph(bandwidth=0.5, epsilon=0.9), []
+    oracle.in_batches(graph.add_points, points[:40_000], 4000)
+
+    def noting(tiles, batch, sample, *others):
+        homes = graph._model.estimator.cells.distances_from(batch.points).homes[: len(batch.points)]
+        is_home, sizes = sample.buckets[:, None] // RINGS == homes, tiles.sizes[sample.buckets]
+        rates = sample.rates.reshape(len(sizes), -1)[:, : len(homes)]
+        at_home.append(sizes @ (rates * is_home) / (sizes @ is_home))
+        return sweep(tiles, batch, sample, *others)
+
+    monkeypatch.setattr(estimator, "sweep", noting)
+    graph.add_points(np.concatenate([points[40_000:], points[:100]]))
+    assert np.median(at_home[0][:100]) < 0.3
+    assert (graph.neighbors()[-100:] == np.arange(100)[:, None]).all()
