@@ -25,7 +25,7 @@ from dynkde_core._cells.store.cells import Cells, Placed
 from dynkde_core._cells.store.shrinking import is_worth_shrinking, shrink
 from dynkde_core._cells.store.tiles import Tiles
 from dynkde_core._cells.store.tree import MAX_LEAVES, Tree
-from dynkde_core._cells.sweep.credit_members import EVERY_ROW, NO_LEAF
+from dynkde_core._cells.sweep.credit_members import NO_LEAF, in_brief
 from dynkde_core._cells.sweep.offers import NO_SEARCH, Search
 from dynkde_core._cells.sweep.sweep import ALL_ROWS, NO_ROWS, Batch, Target, row_ranges, sweep
 from dynkde_core._native.arrays import extended
@@ -293,6 +293,7 @@ class CellsEstimator:
                 self.tiles.sizes,
                 Weighing.of(self.tiles, sources, self.weights),
             )
+            view = view if are_data else view.for_strangers(self.channels[DENSITY].budget)
             sample = Sampler(self.tiles, view, batch, self.random).for_new_rows(
                 self.channels, wanted, placed, are_data
             )
@@ -300,9 +301,7 @@ class CellsEstimator:
                 group_size = min(4 * self._sharing, _LARGEST_GROUP)
                 sample = sample._replace(group_size=group_size, carries_on=are_data)
         targets = [
-            Target(
-                channel.sums, bool(kept[first]), (EVERY_ROW if kept.all() else kept) if are_data else NO_ROWS
-            )
+            Target(channel.sums, bool(kept[first]), in_brief(kept) if are_data else NO_ROWS)
             for channel, kept in zip(self.channels, wanted, strict=True)
         ]
         batch = batch._replace(hidden=row_ranges(rows, _NO_ROW))  # each pair is met once, by its younger row

@@ -130,3 +130,21 @@ def test_a_tiny_model_with_no_graph(count):
         -((51 - count) ** 2) / 2 - np.log(count * (2 * np.pi) ** 0.5)
     )
     assert (scores["cluster"].tolist(), scores["anomaly_score"].tolist()) == ([-1, -1], [0, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [1, 1000])
+def test_epsilon_holds_for_near_copies_of_data_that_has_none(weight):
+    rng = np.random.default_rng(0)
+    points = np.concatenate([rng.normal(0, 3, (18_000, 40)), rng.normal(0, 0.1, (12_000, 40))])
+    points, weights, kde = rng.permutation(points), np.full(1000, weight), DynamicKDE(bandwidth=5.3)
+    oracle.in_batches(lambda batch: kde.add_points(batch, weights), points, 1000)
+    edited = points[:1500] + rng.normal(0, 0.01, (1500, 40))
+    truth = weight * oracle.sums(edited, points, 5.3)
+    scale = kde.total_weight * np.exp(oracle.gaussian_log_volume(5.3, 40))
+    found = {
+        "frozen": FrozenModel(kde, SpectralClusterer()).scores(edited)["kernel_sum"],
+        "score_samples": np.exp(kde.score_samples(edited)) * scale,
+        "queries": kde.kernel_sums(kde.add_queries(edited)),
+    }
+    assert [way for way, sums in found.items() if np.quantile(errors(sums, truth), 0.99) >= 0.1] == []

@@ -11,7 +11,8 @@ from dynkde_core._cells.sampling.rates import BucketView, RateRequest
 from dynkde_core._cells.sampling.sampler import AT_DATA, LARGEST_DOUBT, Channel
 from dynkde_core._cells.store.copies import digests
 
-_DOUBTFUL = 1.5  # times the variance that sums may have on average
+# Times the variance that sums may have on average. Beside a dense group, a sample understates its own.
+_DOUBTFUL = 0.5
 _MORE_EFFORT, _MOST_ATTEMPTS = 3.0, 5
 
 
@@ -37,7 +38,7 @@ def sampled_levels(shelf: Shelf, view: BucketView, channel: Channel, points: np.
     levels = pilot.levels() + np.log2(np.fmax(1 - pilot.variances(), LARGEST_DOUBT))
     efforts = np.full(buckets, max(channel.efforts[AT_DATA], 1), np.float32)
     request = RateRequest(profile, budget, shares, levels, True, Needs.none(buckets), efforts, NO_LOGS)
-    view.raise_rates(rates, request, is_first=True)
+    view.for_strangers(budget).raise_rates(rates, request, is_first=True)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
         found = sample(rates, pending, attempt)
         levels[pending] = found.levels()

@@ -51,17 +51,12 @@ def descend(tiles: Tiles, lists: Nearest, rows: np.ndarray, draws: np.ndarray) -
 def _plan(tiles: Tiles, search: Search, asked: np.ndarray, draws: np.ndarray) -> _Plan:
     rows, bounds = search.rows, split_evenly(len(search.rows), 2000)
     chosen = np.empty((len(rows), (_ASKED + _SEEDS) * (_TAKEN + 1) + 2), np.int32)
-    counts, (marks, tallies) = (
-        np.empty(len(rows), np.int64),
-        np.zeros((2, len(bounds) - 1, len(tiles.members)), np.int32),
-    )
+    counts = np.empty(len(rows), np.int64)
+    marks, tallies = np.zeros((2, len(bounds) - 1, len(tiles.members)), np.int32)
     arrays = search.lists, tiles.slots, rows, asked, draws, chosen, counts
     in_parallel(lambda part, a, b: _choose(*arrays, marks[part], tallies[part], a, b), bounds)
-    visits = int(counts.sum())
-    (used, starts), visitors = (
-        np.empty((2, min(visits, len(tiles.members)) + 1), np.int64),
-        np.empty(visits, np.uint32),
-    )
+    visitors = np.empty(counts.sum(), np.uint32)
+    used, starts = np.empty((2, min(len(visitors), len(tiles.members)) + 1), np.int64)
     count = _make_places(tallies, used, starts)
     in_parallel(lambda part, a, b: _by_tile(chosen, counts, tallies[part], visitors, a, b), bounds)
     return _Plan(used[:count], starts[:count], starts[1 : count + 1], visitors)

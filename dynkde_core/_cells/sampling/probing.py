@@ -8,6 +8,7 @@ import numpy as np
 
 from dynkde_core._base.sums import Sums
 from dynkde_core._base.weights import Weights
+from dynkde_core._cells.sampling.budget import Budget
 from dynkde_core._cells.sampling.rates import BucketView
 from dynkde_core._cells.sampling.sampler import AT_DATA, BATCH, Channel, Sampler, every_pair
 from dynkde_core._cells.sampling.weighing import Weighing
@@ -36,6 +37,7 @@ class Prober(NamedTuple):
 
     Attributes:
         sources, leaf_of: As in ``Batch``.
+        strangers: The budget of the points' sums, if they are not stored.
     """
 
     tiles: Tiles
@@ -45,12 +47,14 @@ class Prober(NamedTuple):
     weighing: Weighing
     leaf_of: np.ndarray
     random: RandomStream
+    strangers: Budget | None = None
 
     def sums(self, channel: Channel, points: np.ndarray) -> Sums:
         """Return sums and paths for points that are not stored."""
         sums = Sums.empty(channel.sums.profile, 0, channel.draws).extended(len(points))
         share = 1.0 if channel.has_paths else _MARGIN
-        self._sample_into(sums, np.arange(len(points)), channel, self._batch(points, None), share)
+        prober = self._replace(strangers=channel.budget)
+        prober._sample_into(sums, np.arange(len(points)), channel, self._batch(points, None), share)
         return sums
 
     def effort(self, channel: Channel, points: np.ndarray) -> float:
@@ -130,6 +134,7 @@ class Prober(NamedTuple):
     def _sampler(self, batch: Batch) -> Sampler:
         to_centres = self.cells.distances_from(batch.points)
         view = BucketView.of(self.cells, to_centres, self.tiles.sizes, self.weighing)
+        view = view.for_strangers(self.strangers) if self.strangers else view
         return Sampler(self.tiles, view, batch, self.random)
 
     def _fill(

@@ -14,6 +14,7 @@ Each vector holds sixteen points of the batch, and matrices are (buckets, blocks
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +108,7 @@ class BucketView(NamedTuple):
         scales: By point: the squared distance over which the bulk falls at its steepest.
         has_copies: Whether near copies are common. A point's may lie in any ring that it could itself.
         cosines, inner, outer: As in ``Cells``.
+        lonely: The level below which a point's near copy is looked for all the same.
     """
 
     to_centres: CentreDistances
@@ -121,6 +123,7 @@ class BucketView(NamedTuple):
     cosines: np.ndarray
     inner: np.ndarray
     outer: np.ndarray
+    lonely: float = -np.inf
 
     @classmethod
     def of(
@@ -133,6 +136,14 @@ class BucketView(NamedTuple):
         has_copies = bool(cells.copied.sum() > _COMMON_COPIES * cells.count)
         shapes = cells.cosines, cells.inner, cells.outer
         return cls(to_centres, sizes.nonzero()[0], sizes, *weighing, scales, has_copies, *shapes)
+
+    def for_strangers(self, budget: Budget) -> BucketView:
+        """Points that are not data may all be near copies of stored ones, and no cell would learn of it.
+
+        So look for one wherever its term would be more than a sum may deviate by.
+        """
+        heaviest = self.unit + float(self.heaviest.max()) if len(self.heft) else 0.0
+        return self._replace(lonely=heaviest - math.log2(budget.variance) / 2)
 
     def matrix(self) -> np.ndarray:
         return aligned((len(self.buckets), self.to_centres.distances.shape[1], WIDTH))
@@ -306,6 +317,7 @@ def _raise_rates(
     blocks, budget, needs, shares = rates.shape[1], request.budget, request.needs, request.shares
     is_limited = budget.guard_limit < np.inf
     home_limit = budget.guard_limit * min(max(_CACHED_ROWS / view.sizes.sum(), _LEAST_HOME_SHARE), 1.0)
+    lonely = -np.inf if is_limited else np.inf if view.has_copies else view.lonely
     unasked = 0.0 if request.for_points else np.inf
     for place, bucket in enumerate(view.buckets):
         sources, lowest_stored, typical_stored = (
@@ -340,8 +352,8 @@ def _raise_rates(
             largest = _largest_term(request.profile, good, best, distance)
             largest = _at_home(view, block, bucket, _HOME_MARGIN, largest)
             threat = largest - guarded
-            if view.has_copies and not is_limited:
-                threat = maximum(threat, bound - level + _COPY_MARGIN)
+            if lonely > -np.inf:
+                threat = where_less(level, lonely, maximum(threat, bound - level + _COPY_MARGIN), threat)
             guard = exp2(minimum(threat + heaviest, 30.0)) * budget.guard
             ideal = maximum(bulk, guard)
             rate = ideal

@@ -182,12 +182,8 @@ def _shuffle_in(
             continue
         for end, i in enumerate(own, size):
             place = int(uniform(salt, rows[i], 0) * (end + 1))
-            end_tile, end_lane, tile, lane = (
-                tiles[end // WIDTH],
-                end % WIDTH,
-                tiles[place // WIDTH],
-                place % WIDTH,
-            )
+            end_tile, end_lane = tiles[end // WIDTH], end % WIDTH
+            tile, lane = tiles[place // WIDTH], place % WIDTH
             for axis in range(points.shape[1]):
                 coordinates[end_tile, axis, end_lane] = coordinates[tile, axis, lane]
                 coordinates[tile, axis, lane] = points[i, axis]

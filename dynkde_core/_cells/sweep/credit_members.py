@@ -30,7 +30,6 @@ from dynkde_core._native.random import uniform
 from dynkde_core._native.threads import claim
 
 NO_LEAF = -1
-EVERY_ROW = np.ones(1, bool)
 _SHIFTS, _TOPS = 0, 1  # rows of ``Visits.spare``
 
 
@@ -52,9 +51,14 @@ class NewData(NamedTuple):
     count_moved: np.ndarray
 
 
+def in_brief(wanted: np.ndarray) -> np.ndarray:
+    """Return what ``is_wanted`` takes. If all rows are, one item says so, and costs no cache miss."""
+    return wanted[:1] if wanted.all() else wanted
+
+
 @inlined
 def is_wanted(wanted: np.ndarray, row: int) -> bool:
-    """The last item stands for any further rows, so ``EVERY_ROW`` costs no cache miss."""
+    """The last item stands for any further rows."""
     return row != EMPTY and wanted[min(np.uint64(row), np.uint64(len(wanted) - 1))]
 
 

@@ -85,7 +85,7 @@ class Target(NamedTuple):
 
     Attributes:
         for_points: Whether the batch's own rows gain the stored points.
-        wanted: (rows,) bool, the stored rows that gain the batch; or ``NO_ROWS`` or ``EVERY_ROW``.
+        wanted: (rows,) bool, the stored rows that gain the batch, which may be ``in_brief``; or ``NO_ROWS``.
     """
 
     sums: Sums

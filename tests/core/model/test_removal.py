@@ -8,7 +8,8 @@ import pytest
 from models import errors, graph_of, is_sampling, reloaded, saved
 from scipy.spatial.distance import cdist
 
-from dynkde_core import DynamicKDE, SimilarityGraph
+from dynkde_core import DynamicKDE, SimilarityGraph, SpectralClusterer
+from dynkde_core._frozen import FrozenModel
 
 pytestmark = pytest.mark.usefixtures("sample_early")
 
@@ -55,6 +56,8 @@ def test_epsilon_holds_beside_a_dense_group_that_is_removed_piece_by_piece(dimen
             scale = kde.n_points * np.exp(oracle.gaussian_log_volume(bandwidth, dimension))
             truth = oracle.sums(points[beside], points[kde.ids], bandwidth)
             assert np.quantile(errors(np.exp(kde.score_samples(points[beside])) * scale, truth), 0.99) < 0.1
+            scored = FrozenModel(kde, SpectralClusterer()).scores(points[beside])["kernel_sum"]
+            assert np.quantile(errors(scored, truth), 0.99) < 0.1
     assert is_sampling(kde)
     assert worst_error(kde, points, bandwidth, others[::10]) < 0.1
 
