@@ -46,7 +46,7 @@ from dynkde_core._native.threads import in_parallel, split_evenly
 
 _PILOT_SHARE = 0.05  # of the bulk: rates need a sum only to within a factor of two or so
 _SMALLEST_PILOT = 120.0  # samples; a point whose pilot misses every tile has to evaluate every pair
-_PILOT_HOME_SHARE = 1 / 6  # of a guard's limit, from a point's own cell
+_PILOT_HOME_SHARE = 1 / 6  # of the bulk, from a point's own cell
 
 # The bulk. Sampling in proportion to the kernel would be ideal if a bucket's terms were all alike.
 _FLATTENING = 0.85  # it follows this power of the kernel, as a bucket's distance is known only roughly
@@ -160,7 +160,7 @@ class BucketView(NamedTuple):
         """Return rates for a rough first look at the points' sums under one or two kernels."""
         rates, samples = self.matrix(), max(_PILOT_SHARE * budgets[0].bulk, _SMALLEST_PILOT)
         asks = [
-            (own.lowest, one.guard, _PILOT_HOME_SHARE * one.guard_limit)
+            (own.lowest, one.guard, _PILOT_HOME_SHARE * one.bulk)
             for one, own in zip(budgets, needs, strict=True)
         ]
         arrays = (self, shares[0], shares[-1], samples, (asks[0], asks[-1]), rates)

@@ -30,14 +30,15 @@ RINGS = len(_RING_QUANTILES) + 2
 _STRAY_FACTOR = 2.0  # times the squared radius of the last quantile
 _NOTICES_PER_DOUBLING = 8  # how often a growing cell has its needs read again
 _CRAMPED_COSINE = 0.3  # above it, a cell has so few dimensions that close neighbours are usual
+_LONG = 128  # dimensions
 _SLIGHT, _NOTICEABLE, _OUTGROWN = range(3)
 _NO_CELLS = np.empty(0, np.int64)
 _BY_CELL = ("centres", "edges", "spreads", "cosines", "copied", "fitted_sizes")
 
 
 def _capacity(population: int, dimension: int) -> int:
-    """Smaller cells need fewer samples, but each costs a rate. In few dimensions, samples are cheap."""
-    return max(128, int((4 + 3 / dimension) * math.sqrt(population)))
+    """Smaller cells need fewer samples, but each costs a rate. For long points, samples cost the most."""
+    return max(128, int((4 if dimension >= _LONG else 6) * math.sqrt(population)))
 
 
 def smallest_cell(population: int, dimension: int) -> int:
