@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynkde_core._clustering.network import Network, renumbered
+from dynkde_core._clustering.network import Network, fetch_edges, renumbered
 from dynkde_core._native.jit import compiled, inlined
 
 
@@ -68,11 +68,11 @@ def _best_community(
     own, volume, count = state.labels[node], network.volumes[node], 0
     state.volumes[own] -= volume
     state.sizes[own] -= 1
-    for edge in range(network.starts[node], network.starts[node + 1]):
-        other = network.ends[edge]
+    for edge in range(np.uint64(network.starts[node]), np.uint64(network.starts[node + 1])):
+        other = np.uint32(network.ends[edge])  # unsigned, so that no index is tested for a negative
         if not len(within) or within[other] == within[node]:
-            label = state.labels[other]
-            state.met[count] = label
+            label = np.uint32(state.labels[other])
+            state.met[np.uint64(count)] = label
             count += state.links[label] == 0
             state.links[label] += network.weights[edge]
     best, most = own, state.links[own] - price * volume * state.volumes[own] + 1e-9 * volume
@@ -107,7 +107,8 @@ def _move(
             vacant[vacancies] = label
             vacancies += 1
     while waiting:
-        node, head, waiting = queue[head], (head + 1) % size, waiting - 1
+        fetch_edges(network, queue, head)
+        node, head, waiting = queue[head], head + 1 if head + 1 < size else 0, waiting - 1
         own, is_queued[node] = state.labels[node], False
         best, gain = _best_community(network, node, state, price, queue[:0])
         if gain < 0 and state.sizes[own]:
@@ -128,6 +129,7 @@ def _move(
 @compiled
 def _refine(network: Network, labels: np.ndarray, parts: _Partition, price: float, order: np.ndarray) -> None:
     """Let each node that is still alone join the best connected part of its own community."""
-    for node in order:
+    for place, node in enumerate(order):
+        fetch_edges(network, order, place)
         if parts.sizes[parts.labels[node]] == 1:
             _join(network, node, parts, _best_community(network, node, parts, price, labels)[0])

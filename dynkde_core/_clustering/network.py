@@ -8,7 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynkde_core._native.arrays import offsets_of
-from dynkde_core._native.jit import compiled
+from dynkde_core._native.jit import compiled, inlined
+from dynkde_core._native.lanes import prefetch
+
+_AHEAD = 4  # nodes
 
 
 class Network(NamedTuple):
@@ -69,6 +72,18 @@ def renumbered(labels: np.ndarray) -> np.ndarray:
     return (np.cumsum(np.bincount(labels) > 0, dtype=np.int32) - 1)[labels]
 
 
+@inlined
+def fetch_edges(network: Network, nodes: np.ndarray, place: int) -> None:
+    """Ask the cache for the edges of the nodes that follow a place in a list."""
+    prefetch(network.starts, nodes[min(place + 2 * _AHEAD, len(nodes) - 1)])
+    node = nodes[min(place + _AHEAD, len(nodes) - 1)]
+    prefetch(network.volumes, node)
+    for edge in (0, 16, 32):
+        prefetch(network.ends, network.starts[node] + edge)
+    for edge in (0, 8, 16, 24, 32):
+        prefetch(network.weights, network.starts[node] + edge)
+
+
 @compiled
 def _group(
     network: Network,
@@ -80,7 +95,9 @@ def _group(
 ) -> None:
     filled = 0
     for group in range(len(places)):
-        for node in members[firsts[group] : firsts[group + 1]]:
+        for place in range(firsts[group], firsts[group + 1]):
+            fetch_edges(network, members, place)
+            node = members[place]
             for edge in range(network.starts[node], network.starts[node + 1]):
                 other = groups[network.ends[edge]]
                 if other == group:
