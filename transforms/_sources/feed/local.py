@@ -188,4 +188,5 @@ class _Evaluator(_TransformEvaluator):
         again = context.create_bundle(beam.pvalue.PBegin(transform.pipeline))
         again.output(GlobalWindows.windowed_value(b"", MAX_TIMESTAMP))  # an empty one would stay pending
         holds = {None: Timestamp(micros=run.watermark)}
-        return TransformResult(self, [bundle], [again] if run.watermark < _END else [], None, holds)
+        bundles = [bundle] if bundle.has_elements() else []  # the runner would set up every step for it
+        return TransformResult(self, bundles, [again] if run.watermark < _END else [], None, holds)
