@@ -37,7 +37,8 @@ from dynkde_core._native.rows import Renumbering
 _ROWS_FOR_SHARING = 150_000
 _ROWS_FOR_EACH_POINT = 800  # in a batch; beyond it, too, a tile has few visitors unless they come in groups
 _MOST_BATCHES = 8  # in one sweep; it bounds the matrices of rates, which have a column for each point
-_LARGEST_GROUP = 32  # the errors of points that share their tiles go together, so groups stay small
+# The errors of points that share their tiles go together. A graph samples more densely, so each weighs less.
+_LARGEST_GROUP, _LARGEST_GROUP_WITH_GRAPH = 8, 32
 _REHEARSALS = 16  # for the stored queries, while the data grows by a factor e
 _ROUNDING = 1e-5  # share of a sum by which its float32 leaves may differ from it
 _NO_ROW = np.iinfo(np.int32).max
@@ -298,8 +299,8 @@ class CellsEstimator:
                 self.channels, wanted, placed, are_data
             )
             if self._sharing > 1 or count * _ROWS_FOR_EACH_POINT < len(self):
-                group_size = min(4 * self._sharing, _LARGEST_GROUP)
-                sample = sample._replace(group_size=group_size, carries_on=are_data)
+                largest = _LARGEST_GROUP_WITH_GRAPH if self.channels[GRAPH].has_paths else _LARGEST_GROUP
+                sample = sample._replace(group_size=min(4 * self._sharing, largest), carries_on=are_data)
         targets = [
             Target(channel.sums, bool(kept[first]), in_brief(kept) if are_data else NO_ROWS)
             for channel, kept in zip(self.channels, wanted, strict=True)
