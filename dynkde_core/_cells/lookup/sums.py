@@ -13,6 +13,7 @@ from dynkde_core._cells.store.copies import digests
 
 # Times the variance that sums may have on average. Beside a dense group, a sample understates its own.
 _DOUBTFUL = 0.5
+_FIRST_EFFORT = 1.5  # with less, so many points need a second sample that it costs more in all
 _MORE_EFFORT, _MOST_ATTEMPTS = 3.0, 5
 
 
@@ -36,7 +37,7 @@ def sampled_levels(shelf: Shelf, view: BucketView, channel: Channel, points: np.
     rates = view.pilot_rates([shares], [budget], [channel.needs.covering(buckets)])
     pilot = sample(rates, pending, 0)
     levels = pilot.levels() + np.log2(np.fmax(1 - pilot.variances(), LARGEST_DOUBT))
-    efforts = np.full(buckets, max(channel.efforts[AT_DATA], 1), np.float32)
+    efforts = np.full(buckets, _FIRST_EFFORT * max(channel.efforts[AT_DATA], 1), np.float32)
     request = RateRequest(profile, budget, shares, levels, True, Needs.none(buckets), efforts, NO_LOGS)
     view.for_strangers(budget).raise_rates(rates, request, is_first=True)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
